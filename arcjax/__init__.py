@@ -10,16 +10,16 @@ from arcjax._src.composite import minimize_composite
 from arcjax._src.fitting.curve_fit import curve_fit
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.least_squares import least_squares
-from arcjax._src.methods.arp import ARC, COCARC, ARp, ARpCC
+from arcjax._src.methods.arp.method import ARC, COCARC, ARp, ARpCC
 from arcjax._src.methods.base import Method
-from arcjax._src.methods.quasi_newton import LBFGS
-from arcjax._src.methods.sigma import ClassicSigma, InterpolatedSigma, Trial
-from arcjax._src.methods.ssarcqk import ARCqK, SSARCqK
-from arcjax._src.methods.targets import SSSD, ARpGC, ShortStepARC
+from arcjax._src.methods.ssarcqk.method import ARCqK, SSARCqK
+from arcjax._src.methods.two_phase.method import SSSD, ARpGC, ShortStepARC
 from arcjax._src.minimize import minimize
-from arcjax._src.monitor import Iterate
+from arcjax._src.parts.quasi_newton import LBFGS
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.result import History, Multipliers, Result, Stats
+from arcjax._src.run.monitor import Iterate
 from arcjax._src.status import Status
 from arcjax._src.subproblems.base import Cauchy
 from arcjax._src.subproblems.dense import Dense

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from arcjax._src import loop
 from arcjax._src.kernels.linalg import dot
-from arcjax._src.methods.arp import ARC, ARp
+from arcjax._src.methods.arp.method import ARC, ARp
 from arcjax._src.methods.base import Goal
-from arcjax._src.methods.quasi_newton import LBFGS
+from arcjax._src.parts.quasi_newton import LBFGS
 from arcjax._src.problem.call import describe
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.problem.variables import Layout
+from arcjax._src.run import loop
 from arcjax._src.subproblems.lanczos import Lanczos
 
 __all__ = ["ARCState", "arc"]

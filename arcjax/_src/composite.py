@@ -5,13 +5,14 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from arcjax._src import checks, solve
+from arcjax._src import checks
 from arcjax._src.kernels.convex import NORMS
-from arcjax._src.methods.prox_linear import Composite
-from arcjax._src.monitor import Iterate
+from arcjax._src.methods.composite.algorithm import Composite
 from arcjax._src.problem.call import MAX_STEPS, describe
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.result import Result
+from arcjax._src.run import solve
+from arcjax._src.run.monitor import Iterate
 
 
 def _zero(*_: Any) -> float:

@@ -5,12 +5,12 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from arcjax._src import solve
 from arcjax._src.methods.base import Method
-from arcjax._src.monitor import Iterate
 from arcjax._src.problem.call import MAX_STEPS, describe
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.result import Result
+from arcjax._src.run import solve
+from arcjax._src.run.monitor import Iterate
 
 
 def least_squares(

@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from arcjax._src import display
-from arcjax._src.methods.ssarcqk import SSARCqK
+from arcjax._src.methods.ssarcqk.method import SSARCqK
 from arcjax.studies._compare import Problem, compare
 
 # From the paper's Table 1: the number of variables, and of evaluations of f.

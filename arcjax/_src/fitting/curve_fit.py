@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src import checks, solve
-from arcjax._src.compiled import Packed
+from arcjax._src import checks
 from arcjax._src.fitting import parameters, uncertainty
 from arcjax._src.fitting.data import Data, Weighted, clean
 from arcjax._src.fitting.fit import Fit
@@ -23,6 +22,8 @@ from arcjax._src.problem.call import Call, describe
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.problem.tracing import Traced, trace
 from arcjax._src.problem.variables import as_variables
+from arcjax._src.run import solve
+from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
 
 

@@ -10,7 +10,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from arcjax._src import checks, display
-from arcjax._src.compiled import Packed
 from arcjax._src.fitting import parameters
 from arcjax._src.fitting.data import predictors
 from arcjax._src.fitting.uncertainty import Spread, student_quantile
@@ -18,6 +17,7 @@ from arcjax._src.kernels.linalg import as_matrix, norm
 from arcjax._src.problem.tracing import trace
 from arcjax._src.problem.variables import Layout, is_floating
 from arcjax._src.result import Result
+from arcjax._src.run.compiled import Packed
 
 
 @jax.tree_util.register_dataclass

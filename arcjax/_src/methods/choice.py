@@ -1,11 +1,11 @@
 """What `method=None` means."""
 
 from arcjax._src.kernels.domains import Projected
-from arcjax._src.methods.arp import ARC
+from arcjax._src.methods.arp.method import ARC
 from arcjax._src.methods.base import Method, Problem
-from arcjax._src.methods.quasi_newton import LBFGS
-from arcjax._src.methods.ssarcqk import SSARCqK
-from arcjax._src.methods.targets import SSSD, ARpGC
+from arcjax._src.methods.ssarcqk.method import SSARCqK
+from arcjax._src.methods.two_phase.method import SSSD, ARpGC
+from arcjax._src.parts.quasi_newton import LBFGS
 
 
 def default_method(problem: Problem) -> Method:

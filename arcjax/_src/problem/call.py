@@ -7,13 +7,13 @@ import numpy as np
 
 from arcjax._src import checks
 from arcjax._src.methods.base import Goal, Method
-from arcjax._src.monitor import Monitor
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
 from arcjax._src.problem.losses import LOSSES
 from arcjax._src.problem.scipy_constraints import Constraint, parse_constraints
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.problem.variables import Layout, as_variables
 from arcjax._src.result import Result
+from arcjax._src.run.monitor import Monitor
 
 MAX_STEPS = 5000
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.compiled import Packed
 from arcjax._src.kernels import convex
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
@@ -18,6 +17,7 @@ from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.tracing import Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
+from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
 
 

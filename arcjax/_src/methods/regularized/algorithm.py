@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.methods import quasi_newton, stopping
+from arcjax._src.methods import stopping
 from arcjax._src.methods.base import Algorithm, Goal, Report, Solution, Work
 from arcjax._src.methods.regularized.judgement import assess, judge
 from arcjax._src.methods.regularized.proposal import propose
 from arcjax._src.methods.regularized.state import Setting, State
 from arcjax._src.methods.regularized.update import move
+from arcjax._src.parts import quasi_newton
 from arcjax._src.status import RUNNING, Status
 from arcjax._src.subproblems.base import Step
 

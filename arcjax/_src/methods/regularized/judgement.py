@@ -11,7 +11,7 @@ from arcjax._src.methods import stopping
 from arcjax._src.methods.base import Goal, first_status
 from arcjax._src.methods.local import Point
 from arcjax._src.methods.regularized.state import Setting, State
-from arcjax._src.methods.sigma import Trial, acceptance
+from arcjax._src.parts.sigma import Trial, acceptance
 from arcjax._src.status import Status
 
 # From this many variables, a branch costs less than the passes over x that it skips.

@@ -8,9 +8,9 @@ from arcjax._src.kernels.control import rarely
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.linalg import quotient
 from arcjax._src.methods import stopping
-from arcjax._src.methods.acceleration import accelerated
 from arcjax._src.methods.base import Goal
 from arcjax._src.methods.regularized.state import Setting, State
+from arcjax._src.parts.acceleration import accelerated
 from arcjax._src.subproblems.base import Request
 
 

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import norm, quotient
-from arcjax._src.methods import quasi_newton, scaling, stopping
+from arcjax._src.methods import scaling, stopping
 from arcjax._src.methods.local import Curvature, Expansion, Point
-from arcjax._src.methods.sigma import Trial
 from arcjax._src.methods.stepper import Stepper
+from arcjax._src.parts import quasi_newton
+from arcjax._src.parts.sigma import Trial
 from arcjax._src.subproblems.base import Step
 
 

@@ -12,7 +12,7 @@ from arcjax._src.methods import scaling
 from arcjax._src.methods.base import Goal
 from arcjax._src.methods.local import EAGER_UP_TO, Curvature, Point
 from arcjax._src.methods.regularized.state import Setting, State
-from arcjax._src.methods.sigma import Trial
+from arcjax._src.parts.sigma import Trial
 
 
 def move(

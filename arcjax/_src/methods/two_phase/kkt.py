@@ -9,7 +9,7 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.least_norm import minres
 from arcjax._src.kernels.linalg import dot, largest, norm
-from arcjax._src.methods.slacks import Slacked
+from arcjax._src.parts.slacks import Slacked
 
 
 class Scales(NamedTuple):

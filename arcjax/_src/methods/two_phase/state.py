@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.two_phase import kkt
+from arcjax._src.parts.slacks import Slacked
 
 
 class Rule(NamedTuple):

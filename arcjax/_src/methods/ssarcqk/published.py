@@ -20,9 +20,13 @@ from arcjax._src.methods.base import (
     Work,
     first_status,
 )
-from arcjax._src.methods.composite_step import horizontal_model, lagrangian_hessian, least_penalty
-from arcjax._src.methods.sigma import acceptance
-from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.ssarcqk.composite_step import (
+    horizontal_model,
+    lagrangian_hessian,
+    least_penalty,
+)
+from arcjax._src.parts.sigma import acceptance
+from arcjax._src.parts.slacks import Slacked
 from arcjax._src.status import RUNNING, Status
 from arcjax._src.subproblems.base import Request
 from arcjax._src.subproblems.shifts import Memory, Shifts

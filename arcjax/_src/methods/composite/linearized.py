@@ -15,7 +15,7 @@ from arcjax._src.kernels.convex import MAXIMUM, Norm
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
 from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.methods.arp import ARC
+from arcjax._src.methods.arp.method import ARC
 from arcjax._src.methods.base import Goal, Problem
 from arcjax._src.status import RUNNING
 

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Jacobian, Normals
-from arcjax._src.methods.composite_step import Hessian, lagrangian_hessian
-from arcjax._src.methods.interior.state import Setting, State
+from arcjax._src.methods.ssarcqk.composite_step import Hessian, lagrangian_hessian
+from arcjax._src.methods.ssarcqk.state import Setting, State
 
 
 class Local(NamedTuple):

@@ -12,10 +12,10 @@ from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import Operator
 from arcjax._src.methods.base import Method, Problem
 from arcjax._src.methods.local import Expansion
-from arcjax._src.methods.quasi_newton import LBFGS
 from arcjax._src.methods.regularized.algorithm import Regularization
-from arcjax._src.methods.sigma import ClassicSigma, InterpolatedSigma, Trial
 from arcjax._src.methods.stepper import Stepper
+from arcjax._src.parts.quasi_newton import LBFGS
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 from arcjax._src.subproblems.base import Subproblem, UserSubproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import KrylovSubproblem, Lanczos

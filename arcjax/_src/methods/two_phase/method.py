@@ -10,12 +10,12 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels.convex import TARGET_NORM
 from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.arp import ARC, COCARC, ARp
+from arcjax._src.methods.arp.method import ARC, COCARC, ARp
 from arcjax._src.methods.base import Algorithm, Method, Outer, Problem
-from arcjax._src.methods.prox_linear import ProxLinear
-from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.composite.algorithm import ProxLinear
 from arcjax._src.methods.two_phase.algorithm import TwoPhase
 from arcjax._src.methods.two_phase.state import Rule
+from arcjax._src.parts.slacks import Slacked
 
 
 def _on_residuals(form: Slacked, function: Operator) -> Problem:

@@ -14,7 +14,7 @@ import jax.core
 import numpy as np
 from jax import Array
 
-from arcjax._src.compiled import Packed
+from arcjax._src.run.compiled import Packed
 
 REDRAW_SECONDS, BAR_WIDTH = 0.1, 20
 

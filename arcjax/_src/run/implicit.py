@@ -17,14 +17,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from arcjax._src.batching import in_groups
-from arcjax._src.compiled import Packed
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
 from arcjax._src.kernels.least_norm import least_norm_solver
 from arcjax._src.kernels.linalg import Operator, dot, identity, largest
-from arcjax._src.loop import Outcome
 from arcjax._src.methods.base import Problem, Solution
+from arcjax._src.run.batching import in_groups
+from arcjax._src.run.compiled import Packed
+from arcjax._src.run.loop import Outcome
 from arcjax._src.status import has_derivative
 
 

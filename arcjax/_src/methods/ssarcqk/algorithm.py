@@ -18,12 +18,12 @@ from arcjax._src.methods.base import (
     first_status,
     same_shapes,
 )
-from arcjax._src.methods.interior import controls as adapt
-from arcjax._src.methods.interior.barrier import Pairs
-from arcjax._src.methods.interior.local import Local, localize
-from arcjax._src.methods.interior.proposal import propose
-from arcjax._src.methods.interior.state import Controls, Point, Proposal, Setting, State
-from arcjax._src.methods.sigma import acceptance
+from arcjax._src.methods.ssarcqk import controls as adapt
+from arcjax._src.methods.ssarcqk.barrier import Pairs
+from arcjax._src.methods.ssarcqk.local import Local, localize
+from arcjax._src.methods.ssarcqk.proposal import propose
+from arcjax._src.methods.ssarcqk.state import Controls, Point, Proposal, Setting, State
+from arcjax._src.parts.sigma import acceptance
 from arcjax._src.status import RUNNING, Status
 
 

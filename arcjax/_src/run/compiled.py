@@ -11,8 +11,8 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
-from arcjax._src.fingerprint import Fingerprint
 from arcjax._src.problem.variables import ARRAYS, is_module
+from arcjax._src.run.fingerprint import Fingerprint
 
 # Each program keeps alive whatever its functions close over.
 MOST_PROGRAMS = 32

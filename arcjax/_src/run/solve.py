@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks, loop
-from arcjax._src.compiled import call_compiled
-from arcjax._src.implicit import differentiable
+from arcjax._src import checks
 from arcjax._src.methods.base import Goal, Method, Problem
 from arcjax._src.methods.choice import default_method
-from arcjax._src.monitor import Monitor
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.problem.variables import Layout, is_floating
 from arcjax._src.result import History, Multipliers, Result, Stats
+from arcjax._src.run import loop
+from arcjax._src.run.compiled import call_compiled
+from arcjax._src.run.implicit import differentiable
+from arcjax._src.run.monitor import Monitor
 from arcjax._src.status import Status
 
 

@@ -8,8 +8,8 @@ from arcjax._src.kernels.linalg import dot, largest, norm, quotient, tiny
 from arcjax._src.kernels.normals import Jacobian
 from arcjax._src.methods import stopping
 from arcjax._src.methods.base import Goal
-from arcjax._src.methods.interior.local import Local
-from arcjax._src.methods.interior.state import Controls, Proposal, Setting, State
+from arcjax._src.methods.ssarcqk.local import Local
+from arcjax._src.methods.ssarcqk.state import Controls, Proposal, Setting, State
 
 # Restoration begins after this many steps that each promised under this share of the violation.
 CRAWL_STEPS, CRAWL_GAIN = 4, 0.01

@@ -7,11 +7,11 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.normals import IterativeNormals
 from arcjax._src.kernels.polynomial import derivatives_along
-from arcjax._src.methods.composite_step import horizontal_model, least_penalty
-from arcjax._src.methods.interior.barrier import Pairs, longest_share
-from arcjax._src.methods.interior.controls import least_barrier, next_curvature
-from arcjax._src.methods.interior.local import Local, barrier_hessian
-from arcjax._src.methods.interior.state import Proposal, Setting, State
+from arcjax._src.methods.ssarcqk.barrier import Pairs, longest_share
+from arcjax._src.methods.ssarcqk.composite_step import horizontal_model, least_penalty
+from arcjax._src.methods.ssarcqk.controls import least_barrier, next_curvature
+from arcjax._src.methods.ssarcqk.local import Local, barrier_hessian
+from arcjax._src.methods.ssarcqk.state import Proposal, Setting, State
 from arcjax._src.subproblems.base import Request
 
 

@@ -9,8 +9,8 @@ from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.linalg import largest, norm
 from arcjax._src.kernels.normals import Jacobian
 from arcjax._src.methods import stopping
-from arcjax._src.methods.interior.barrier import Barrier, Pairs
-from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.ssarcqk.barrier import Barrier, Pairs
+from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.base import Subproblem
 
 

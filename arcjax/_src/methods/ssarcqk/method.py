@@ -7,12 +7,12 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels.domains import Projected
-from arcjax._src.methods.arp import ARC
+from arcjax._src.methods.arp.method import ARC
 from arcjax._src.methods.base import Algorithm, Method, Problem
-from arcjax._src.methods.interior.algorithm import Interior
-from arcjax._src.methods.interior.state import Setting
-from arcjax._src.methods.published_ssarcqk import PublishedSSARCqK
-from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.ssarcqk.algorithm import Interior
+from arcjax._src.methods.ssarcqk.published import PublishedSSARCqK
+from arcjax._src.methods.ssarcqk.state import Setting
+from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import Lanczos

@@ -25,8 +25,8 @@ from arcjax._src.methods.base import (
     Work,
     first_status,
 )
-from arcjax._src.methods.linearized import Cuts, no_cuts, solve_linearized
-from arcjax._src.methods.sigma import InterpolatedSigma, Trial, acceptance
+from arcjax._src.methods.composite.linearized import Cuts, no_cuts, solve_linearized
+from arcjax._src.parts.sigma import InterpolatedSigma, Trial, acceptance
 from arcjax._src.status import RUNNING, Status
 
 DENSE_ENTRIES = 2**20

@@ -1,0 +1,1 @@
+"""The first-order method of the slides for f + h(c(x))."""
