@@ -1,5 +1,6 @@
 """ARC as an Optax transformation, for people who keep their own training loop."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,12 +12,13 @@ from jax import Array
 
 from arcjax._src.kernels.linalg import dot
 from arcjax._src.methods.arp.method import ARC, ARp
-from arcjax._src.methods.base import Goal
+from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.quasi_newton import LBFGS
 from arcjax._src.problem.call import describe
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.problem.variables import Layout
 from arcjax._src.run import loop
+from arcjax._src.subproblems.dense import Dense
 from arcjax._src.subproblems.lanczos import Lanczos
 
 __all__ = ["ARCState", "arc"]
@@ -75,6 +77,9 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         raise TypeError(
             "`method` must be ARC(...) or ARp(...), without LBFGS, whose pairs would be lost."
         )
+    if method.scaling is None and not isinstance(method.subproblem, Dense):
+        # σ belongs to its norm, and the state holds no scale.
+        method = dataclasses.replace(method, scaling="euclidean")
 
     def init(params: Any) -> ARCState:
         zero = jnp.zeros((), Layout(params).dtype)
@@ -102,12 +107,11 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         flat = Flattened(
             describe("value_fn", lambda y: loss(y) + dot(tilt, y - x), x, (), method=method)
         )
-        carried = {"sigma": state.sigma, "farthest": 0 * state.sigma, "steepest": 0 * state.sigma}
+        carried, goal = {"sigma": state.sigma}, Goal(tol=jnp.zeros_like(state.sigma))
         with jax.default_matmul_precision("highest"):
-            algorithm = (flat.method or method)._fit(flat.problem, x)
-            solution = loop.iterate(
-                algorithm, x, carried, Goal(), jnp.int32(1), flat.valid
-            ).solution
+            algorithm = (flat.method or method)._fit(flat.problem, x, goal)
+            outcome = loop.iterate(flat.problem, algorithm, x, carried, jnp.int32(1), flat.valid)
+        solution = outcome.solution
         reached, gradient = jax.value_and_grad(loss)(solution.x)
         sigma = jnp.where(jnp.isfinite(solution.fun), solution.carried["sigma"], state.sigma)
         following = ARCState(

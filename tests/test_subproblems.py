@@ -91,7 +91,7 @@ def test_the_gram_factor_keeps_digits_that_the_product_loses(size):
         np.linalg.qr(random.normal(size=(20, size)))[0],
     )
     rows = jnp.array(left * np.geomspace(1, 1e-10, size) @ right.T)
-    _, forward, _ = factors.gram_factor(rows @ rows.T, rows, jnp.zeros(()), jnp.array(True))
+    _, forward, _ = factors.gram_factor(rows @ rows.T, rows, jnp.ones(size), 0.0)
     orthonormal = forward(rows.T)
     close(orthonormal.T @ orthonormal, np.eye(size), 1e-4)
 

@@ -9,6 +9,9 @@ import jax
 import jax.core
 import numpy as np
 
+# Derivatives are nested forward passes, so the program grows exponentially with their order.
+HIGHEST_ORDER = 10
+
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
@@ -19,6 +22,15 @@ def whole_number(name: str, value: Any, least: int) -> None:
         raise TypeError(f"`{name}` is {value!r}; pass a whole number of at least {least}.")
     if int(value) < least:
         raise ValueError(f"`{name}` is {value}; pass a whole number of at least {least}.")
+
+
+def order(value: Any) -> None:
+    whole_number("order", value, 1)
+    if value > HIGHEST_ORDER:
+        raise ValueError(
+            f"`order` is {value}, and each order about triples the time to compile; pass at most "
+            f"{HIGHEST_ORDER}."
+        )
 
 
 def _real(name: str, value: Any) -> float | None:

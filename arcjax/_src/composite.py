@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from arcjax._src import checks
 from arcjax._src.kernels.convex import NORMS
-from arcjax._src.methods.composite.algorithm import Composite
+from arcjax._src.methods.composite.method import Composite
 from arcjax._src.problem.call import MAX_STEPS, describe
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.result import Result

@@ -109,7 +109,8 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Rounding keeps any step from helping, and the stopping test is not met. If you gave a "
-        "tolerance, loosen it or leave it out; if not, check that the functions are smooth here."
+        "tolerance, loosen it or leave it out. If not, check that the functions are smooth here, "
+        "and that no variable is running off to infinity."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated, and no nearby point violates them less. Check that they "
@@ -125,6 +126,10 @@ _MESSAGES = {
         "the data or a `sigma` that is not positive."
     ),
     Status.STOPPED: "Stopped by the callback or by Ctrl-C. Pass `resume=result` to go on.",
+    Status.STALLED: (
+        "The published method has used its largest shift, and has no shorter step to try. Scale "
+        "the objective down, or use the default variant of the method."
+    ),
 }
 _SINGLE_PRECISION = (
     " This solve ran in float32. For more digits, call "

@@ -24,11 +24,14 @@ class Status(enum.IntEnum):
     """A traced value is invalid, such as crossed bounds."""
     STOPPED = 7
     """The callback or Ctrl-C stopped the solve."""
+    STALLED = 8
+    """A published method has no step left that its rules allow."""
 
 
-RUNNING = -1
+# Within a solve only: it goes on; or its method proposes the point to the certificate.
+RUNNING, PROPOSED = -1, -2
 
 
 def has_derivative(status: Array) -> Array:
     """Whether a solve ended at a solution, or on its way to one."""
-    return (status <= Status.PRECISION_LIMIT) | (status == Status.STOPPED)
+    return (status <= Status.PRECISION_LIMIT) | (status >= Status.STOPPED)

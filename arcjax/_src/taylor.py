@@ -77,5 +77,5 @@ def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> T
         >>> arcjax.taylor(lambda x: x**3, 2.0, order=3).terms(1.0).tolist()
         [8.0, 12.0, 6.0, 1.0]
     """
-    checks.whole_number("order", order, 1)
+    checks.order(order)
     return Taylor(Flattened(describe("fun", fun, as_variables("x", x), args)), order)

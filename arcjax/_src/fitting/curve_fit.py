@@ -16,7 +16,7 @@ from arcjax._src.fitting.data import Data, Weighted, clean
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.fitting.scipy_call import accepts_scipy_keywords
 from arcjax._src.kernels.control import differentiable_where
-from arcjax._src.kernels.linalg import as_matrix
+from arcjax._src.kernels.linalg import as_matrix, largest, power_of_two
 from arcjax._src.problem import losses
 from arcjax._src.problem.call import Call, describe
 from arcjax._src.problem.flatten import Flattened
@@ -33,16 +33,21 @@ class _Task(NamedTuple):
     absolute_sigma: bool
 
 
-def _columns(flat: Flattened, x: Array, status: Array) -> Array:
-    """Jᵀ at the fit, with each residual weighted by the root of its loss's curvature."""
-    call = flat.call
+def _root(squares: Array) -> Array:
+    """The square root, with the derivative 0 at 0."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def _linearized(flat: Flattened, x: Array, status: Array) -> tuple[Array, Array]:
+    """Jᵀ at the fit, with each residual weighted by the root of its loss's curvature; and √χ²."""
+    call, loss = flat.call, flat.call.loss or "linear"
     plain = (
         trace(call.name, flat.plain_residuals, x)
         if call.loss != "linear"
         else flat.problem.function
     )
 
-    def columns(residuals: Traced, x: Array) -> Array:
+    def columns(residuals: Traced, x: Array) -> tuple[Array, Array]:
         values, push = jax.linearize(residuals, x)
         checks.fits_in_memory(
             f"The covariance of {x.size:,} parameters",
@@ -50,9 +55,10 @@ def _columns(flat: Flattened, x: Array, status: Array) -> Array:
             x.dtype.itemsize,
             "Call least_squares, which is matrix-free.",
         )
-        return as_matrix(push, x) * losses.curvature_root(
-            values, call.loss or "linear", call.f_scale
-        )
+        softened = losses.soften(values, loss, call.f_scale)
+        unit = power_of_two(lax.stop_gradient(largest(softened)))
+        weighted = as_matrix(push, x) * losses.curvature_root(values, loss, call.f_scale)
+        return weighted, unit * _root(jnp.sum((softened / unit) ** 2))
 
     return differentiable_where(has_derivative(status), columns, plain, x)
 
@@ -68,25 +74,32 @@ def _fit(task: _Task) -> Fit:
 
     flat = Flattened(task.call._replace(function=residuals))
     flat.valid &= data.valid
+    resolution = data.resolution(flat.problem.eps).astype(flat.x.dtype)
+    flat.problem = dataclasses.replace(flat.problem, resolution=lax.stop_gradient(resolution))
     result, (solution, _, _) = solve.solve_flat(flat)
 
     problem, x = flat.problem, solution.x
     free = jnp.ones(x.size, bool) if task.call.bounds is None else jnp.less(*task.call.bounds)
     with jax.default_matmul_precision("highest"):
-        columns = _columns(flat, x, solution.status)
+        columns, misfit = _linearized(flat, x, solution.status)
         normals = None if problem.eq is None else jax.jacfwd(problem.eq)(x)
         frozen = lax.stop_gradient((columns, free, normals))
         spread = uncertainty.spread(*frozen, problem.eps)
-        unit = uncertainty.unit_covariance(columns, spread.root)
+        unit = uncertainty.unit_covariance(columns / spread.scale[:, None], spread.root)
     chi2, dof = 2 * result.fun, data.count - spread.rank
-    variance = 1 + 0 * chi2 if task.absolute_sigma else chi2 / jnp.maximum(dof, 1)
-    unknown = spread.undetermined(jnp.eye(x.size, dtype=x.dtype))
+    # χ² and the variances may be outside the dtype's range where the errors are not.
+    deviation = (
+        jnp.ones_like(chi2)
+        if task.absolute_sigma
+        else misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
+    )
+    sizes = deviation / spread.scale
+    unknown = spread.undetermined(jnp.diag(spread.scale))
     unknown |= free & (dof <= 0) & (not task.absolute_sigma)
     covariance = jnp.where(
-        (unknown | unknown[:, None]) & free & free[:, None], jnp.inf, variance * unit
+        (unknown | unknown[:, None]) & free & free[:, None], jnp.inf, sizes * unit * sizes[:, None]
     )
-    squares = jnp.diagonal(covariance)
-    stderr = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    stderr = jnp.where(unknown & free, jnp.inf, sizes * _root(jnp.diagonal(unit)))
     return Fit(
         params=result.x,
         stderr=flat.variables.unflatten(stderr, others=False),
@@ -95,7 +108,7 @@ def _fit(task: _Task) -> Fit:
         dof=dof,
         chi2=chi2,
         result=result,
-        _spread=spread._replace(root=spread.root * lax.stop_gradient(jnp.sqrt(variance))),
+        _spread=spread._replace(root=spread.root * lax.stop_gradient(deviation)),
         _error_dof=jnp.asarray(jnp.inf if task.absolute_sigma else dof, x.dtype),
         _model=None,
     )

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from arcjax._src import checks
+from arcjax._src.kernels.linalg import safe_norm
+from arcjax._src.parts.precision import Precision
 from arcjax._src.problem.variables import ARRAYS, as_floating, default_float, is_floating, is_number
 
 
@@ -181,7 +183,18 @@ class Weighted:
                 f"`model` returned shape {prediction.shape} and `ydata` has shape {self.y.shape}; "
                 "check that `xdata` and `ydata` have the same rows, and return one value for each."
             )
-        difference = prediction.squeeze() - self.y
+        return self._weighted(prediction.squeeze() - self.y)
+
+    def resolution(self, eps: float) -> Array:
+        """The most rounding in the residuals' norm that leaves the data's variation visible."""
+        precision, mean = Precision(eps), jnp.sum(self.y) / self.count.astype(self.y.dtype)
+        size, variation = (
+            safe_norm(jnp.abs(self._weighted(y)).ravel()) for y in (self.y, self.y - mean)
+        )
+        most = jnp.maximum(precision.coarse * variation, precision.half * size)
+        return jnp.where(size > 0, most, jnp.inf)
+
+    def _weighted(self, difference: Array) -> Array:
         if self.present is not None:
             difference = jnp.where(self.present, difference, 0)
         if self.errors is None:

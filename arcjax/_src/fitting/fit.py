@@ -13,7 +13,7 @@ from arcjax._src import checks, display
 from arcjax._src.fitting import parameters
 from arcjax._src.fitting.data import predictors
 from arcjax._src.fitting.uncertainty import Spread, student_quantile
-from arcjax._src.kernels.linalg import as_matrix, norm
+from arcjax._src.kernels.linalg import as_matrix
 from arcjax._src.problem.tracing import trace
 from arcjax._src.problem.variables import Layout, is_floating
 from arcjax._src.result import Result
@@ -97,7 +97,7 @@ class Fit:
             raise TypeError("`band` needs a real model; fit the real and imaginary parts as data.")
         gradients = jnp.moveaxis(as_matrix(change, flat), 0, -1)
         error = jnp.where(
-            self._spread.undetermined(gradients), jnp.inf, norm(gradients @ self._spread.root)
+            self._spread.undetermined(gradients), jnp.inf, self._spread.errors(gradients)
         )
         half = error * student_quantile(jnp.asarray(level, flat.dtype), self._error_dof)
         half = jnp.where(self._error_dof > 0, half, jnp.inf)

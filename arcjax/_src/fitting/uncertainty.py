@@ -8,45 +8,51 @@ from jax import Array, lax
 from jax.scipy import special
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.factors import nearly_orthonormal
-from arcjax._src.kernels.linalg import gram, norm, quotient
+from arcjax._src.kernels.factors import inverse_cholesky, shifted
+from arcjax._src.kernels.linalg import gram, quotient, safe_norm
 
 
 class Spread(NamedTuple):
     """What the data say about the parameters, for errors of unit variance."""
 
+    # In the variables scale·x:
     root: Array  # root·rootᵀ is the covariance along the directions that the data determine
-    blind: Array  # its columns span the other directions, and are orthonormal once scaled
+    blind: Array  # its orthonormal columns span the other directions
     scale: Array
     rank: Array
+
+    def errors(self, gradients: Array) -> Array:
+        """The standard errors of the quantities with these gradients."""
+        return safe_norm(gradients / self.scale @ self.root)
 
     def undetermined(self, gradients: Array) -> Array:
         """Whether the quantities with these gradients move along a blind direction."""
         threshold = linalg.epsilon(self.root) ** 0.4
-        return norm(gradients @ self.blind) > threshold * norm(gradients / self.scale)
+        scaled = gradients / self.scale
+        return safe_norm(scaled @ self.blind) > threshold * safe_norm(scaled)
 
 
 def spread(columns: Array, free: Array, normals: Array | None, eps: float) -> Spread:
     """From Jᵀ, within the null space of the `normals` and of the entries that are not `free`."""
     size = len(columns)
-    scale = norm(columns)
+    scale = safe_norm(columns)
     scale = jnp.where(scale > 0, scale, 1)
     allowed = jnp.diag(free.astype(columns.dtype))
     if normals is not None:
         normals = free * normals / scale
-        normals = quotient(normals, norm(normals)[:, None])
+        normals = quotient(normals, safe_norm(normals)[:, None])
         allowed -= jnp.linalg.pinv(normals) @ normals
     rows = allowed @ (columns / scale[:, None])
 
-    basis, inverse, _ = nearly_orthonormal(rows, gram(rows))
-    values, vectors = jnp.linalg.eigh(gram(basis))
+    inverse = inverse_cholesky(shifted(gram(rows)))
+    values, vectors = jnp.linalg.eigh(gram(inverse @ rows))
     square = jax.scipy.linalg.solve_triangular(
         inverse, vectors * jnp.sqrt(jnp.maximum(values, 0)), lower=True
     )
     square = jnp.concatenate([square, jnp.eye(size, dtype=scale.dtype) - allowed], axis=1)
     directions, singular, _ = jnp.linalg.svd(linalg.finite_or_zero(square), full_matrices=False)
     kept = singular > 100 * eps * singular[0]
-    directions = allowed @ directions / scale[:, None]
+    directions = allowed @ directions
     rank = jnp.sum(kept) - size + jnp.round(jnp.trace(allowed))
     return Spread(
         jnp.where(kept, directions / singular, 0), directions * ~kept, scale, rank.astype(jnp.int32)

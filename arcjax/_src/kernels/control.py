@@ -15,14 +15,19 @@ def select(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
+def computed_once(tree: T) -> T:
+    """The same values. XLA would otherwise repeat what computes them in each kernel that reads them."""
+    return lax.optimization_barrier(tree)
+
+
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the types that it starts with."""
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    return lax.while_loop(going, lambda carry: same_types(body(carry), start), start)
 
-    def typed_body(carry: T) -> T:
-        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), body(carry), start)
 
-    return lax.while_loop(going, typed_body, start)
+def same_types(tree: T, like: T) -> T:
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, like)
 
 
 def rarely(condition: Array, function: Callable[[Array], T], argument: Array, otherwise: T) -> T:

@@ -1,17 +1,19 @@
 """Cholesky factors of dense, Gram and tridiagonal matrices."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import rarely
-from arcjax._src.kernels.linalg import Operator, dot, epsilon, gram, tiny
+from arcjax._src.kernels.control import computed_once, rarely
+from arcjax._src.kernels.linalg import Operator, dot, epsilon, gram, matmul, tiny
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all under vmap.
-UNROLLED_UP_TO = 4
+UNROLLED_UP_TO = 12
+# A pivot this many times the shift has two digits, which is enough for a step.
+SOUND = 100
 
 
 class Factor(NamedTuple):
@@ -39,25 +41,36 @@ def triangular_factor(lower: Array) -> Factor:
     return Factor(True, solve(False), solve(True))
 
 
+def _inverse(lower: Array) -> Array:
+    eye = jnp.eye(len(lower), dtype=lower.dtype)
+    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+
+
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹, with NaN in it unless the matrix is positive definite."""
     size = len(matrix)
     eye = np.eye(size, dtype=matrix.dtype)
     if size > UNROLLED_UP_TO:
-        return lax.linalg.triangular_solve(cholesky(matrix), eye, left_side=True, lower=True)
-    columns = np.arange(size, dtype=np.int32)
+        return _inverse(cholesky(matrix))
+    # For each k: the k-th unit vector, and the indicator of the rows below it.
+    table = np.stack([eye, np.triu(np.ones_like(eye), 1)], axis=1)
 
     def eliminate(k: Array, matrix: Array) -> Array:
         """In place: each cleared column takes the entries that the identity's would."""
-        line = lax.dynamic_index_in_dim(matrix, k, 0, False, allow_negative_indices=False)
-        root = lax.rsqrt(lax.dynamic_index_in_dim(line, k, 0, False, allow_negative_indices=False))
-        row, rows = jnp.where(columns == k, 1, line) * root, columns[:, None]
-        below = jnp.where(columns == k, 0, matrix) - (line * root)[:, None] * row
-        return jnp.where(
-            rows > k, below, jnp.where(rows == k, jnp.where(columns <= k, row, 0), matrix)
+        (unit, below), line = _at(table, k), _at(matrix, k)
+        root, others = lax.rsqrt(_at(line, k)), 1 - unit
+        column, row = computed_once(
+            jnp.stack([line * root * below - unit, (line * others + unit) * root])
         )
+        return matrix * others * others[:, None] - column[:, None] * row
 
-    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, matrix)
+    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, matrix) * np.tril(
+        np.ones_like(eye)
+    )
+
+
+def _at(array: Any, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
 def _from_inverse(inverse: Array) -> Factor:
@@ -72,33 +85,35 @@ def dense_factor(matrix: Array) -> Factor:
     return triangular_factor(cholesky(matrix))
 
 
-def nearly_orthonormal(rows: Array, product: Array) -> tuple[Array, Array, Array]:
-    """The first pass of shifted Cholesky QR (Fukaya et al., 2020) for `product` ≈ rows·rowsᵀ.
+def shifted(product: Array) -> Array:
+    """RRᵀ, with a shift that rounding cannot make indefinite."""
+    diagonal = jnp.abs(linalg.diagonal(product))
+    shift = jnp.where(diagonal > 0, _shift(product) * diagonal, 1)
+    return product + np.eye(len(product), dtype=product.dtype) * shift
 
-    Returns L⁻¹·rows, L⁻¹ and LLᵀ. Unlike Householder QR, it only sums along the rows, so data
-    sharded along them stay where they are.
+
+def _shift(product: Array) -> float:
+    return 4 * len(product) * epsilon(product)
+
+
+def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) -> Factor:
+    """Factor `matrix` = RRᵀ + remainder, where R = diag(weights)·rows.
+
+    Where forming RRᵀ lost too many digits, a second pass makes this shifted Cholesky QR (Fukaya et
+    al., 2020). Unlike Householder QR, it only sums along the rows, so sharded data stay in place.
     """
-    diagonal = linalg.diagonal(product)
-    safe = product + jnp.diag(jnp.where(diagonal > 0, 16 * len(rows) * epsilon(rows) * diagonal, 1))
-    inverse = inverse_cholesky(safe)
-    return inverse @ rows, inverse, safe
-
-
-def gram_factor(shifted: Array, rows: Array, shift: Array, usable: Array) -> Factor:
-    """Factor `shifted` = rows·rowsᵀ + shift·I, by QR where forming the product lost it."""
-    small, diagonal = len(rows) <= UNROLLED_UP_TO, linalg.diagonal(shifted)
-    first = inverse_cholesky(shifted) if small else cholesky(shifted)
+    small, diagonal = len(rows) <= UNROLLED_UP_TO, jnp.abs(linalg.diagonal(matrix))
+    first = (inverse_cholesky if small else cholesky)(shifted(matrix))
     pivots = linalg.diagonal(first) ** (-2 if small else 2)
-    # A pivot this small means that forming the product left it fewer than three digits.
-    sound = jnp.all(pivots > 1e3 * epsilon(rows) * diagonal)
 
-    def by_qr(shifted: Array) -> Array:
-        basis, inverse, safe = nearly_orthonormal(rows, shifted)
-        floor = len(rows) * (16 * epsilon(rows)) ** 2 * diagonal
-        second = gram(basis) + gram(inverse * jnp.sqrt(shift + floor))
-        return inverse_cholesky(second) @ inverse if small else cholesky(safe) @ cholesky(second)
+    def second_pass(first: Array) -> Array:
+        inverse = first if small else _inverse(first)
+        floor = np.eye(len(rows), dtype=rows.dtype) * _shift(matrix) * 64 * epsilon(rows) * diagonal
+        second = gram(matmul(inverse * weights, rows))
+        second += matmul(matmul(inverse, remainder + floor), inverse.T)
+        return matmul(inverse_cholesky(second), first) if small else first @ cholesky(second)
 
-    factor = rarely(usable & ~sound, by_qr, shifted, first)
+    factor = rarely(jnp.any(pivots < SOUND * _shift(matrix) * diagonal), second_pass, first, first)
     return _from_inverse(factor) if small else triangular_factor(factor)
 
 
@@ -108,15 +123,12 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
     The loops touch only scalars, so XLA compiles each to one native loop on the CPU.
     """
 
-    def at(array: Array, i: Array) -> Array:
-        return lax.dynamic_index_in_dim(array, i, 0, False, allow_negative_indices=False)
-
     def put(array: Array, i: Array, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
 
     def pivot(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         reciprocals, last = carry
-        last = 1 / jnp.sqrt(at(diagonal, i) - (at(below, i) * last) ** 2)
+        last = 1 / jnp.sqrt(_at(diagonal, i) - (_at(below, i) * last) ** 2)
         return put(reciprocals, i, last), last
 
     zero = jnp.zeros_like(diagonal)
@@ -127,10 +139,10 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
             solved, pending = carry
             i = count if downward else size - 1 - count
             if downward:
-                entry = (at(rows.T, i) - at(below, i) * pending) * at(reciprocals, i)
-                return put(solved, i, entry), entry * at(reciprocals, i)
-            entry = (at(rows.T, i) - at(reciprocals, i) * pending) * at(reciprocals, i)
-            return put(solved, i, entry), entry * at(below, i)
+                entry = (_at(rows.T, i) - _at(below, i) * pending) * _at(reciprocals, i)
+                return put(solved, i, entry), entry * _at(reciprocals, i)
+            entry = (_at(rows.T, i) - _at(reciprocals, i) * pending) * _at(reciprocals, i)
+            return put(solved, i, entry), entry * _at(below, i)
 
         start = jnp.zeros_like(rows.T), jnp.zeros_like(rows[:, 0])
         return lax.fori_loop(0, size, substitute, start)[0].T

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Operator = Callable[[Array], Array]
 
@@ -32,12 +32,47 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(a * b, axis=-1)
 
 
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each. Short ones share one kernel."""
+    if vectors[0].size > 2 * LONGEST_FUSED:
+        return tuple(jnp.sum(vector) for vector in vectors)
+    zeros = [np.zeros((), vector.dtype) for vector in vectors]
+    return tuple(lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
+
+
+def square(vector: Array) -> Array:
+    return vector @ vector if vector.size > LONGEST_FUSED else dot(vector, vector)
+
+
+def symmetric(bilinear, weights, like):
+    i, j = np.triu_indices(like.size)
+    eye = np.eye(like.size, dtype=like.dtype)
+    entries = dot(jax.vmap(bilinear)(eye[i], eye[j]), weights)
+    place = np.maximum(eye[i][:, :, None] * eye[j][:, None], eye[j][:, :, None] * eye[i][:, None])
+    return jnp.sum(jnp.where(place > 0, entries[:, None, None], 0), axis=0)
+
+
 def norm(vector: Array) -> Array:
     return jnp.sqrt(dot(vector, vector))
 
 
 def largest(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
+
+
+def power_of_two(size: Array) -> Array:
+    """One near `size`, or 1 if that is 0 or not finite. Dividing by it does not round."""
+    info = jnp.finfo(size.dtype)
+    whole = jnp.dtype(f"int{info.bits}")
+    exponent = lax.bitcast_convert_type(size, whole) & ((2**info.nexp - 1) << info.nmant)
+    power = lax.bitcast_convert_type(exponent, size.dtype)
+    return jnp.where((power > 0) & (power < jnp.inf), jnp.minimum(power, 1 / tiny(size)), 1)
+
+
+def safe_norm(vector: Array) -> Array:
+    """The norm along the last axis, even if the squares are outside the dtype's range."""
+    unit = power_of_two(lax.stop_gradient(jnp.max(jnp.abs(vector), axis=-1, initial=0)))
+    return unit * norm(vector / unit[..., None])
 
 
 def quotient(numerator: Any, denominator: Any, otherwise: Any = 0) -> Array:
@@ -80,6 +115,25 @@ def outliers(sizes: Array, band: float) -> Array:
     return relative / jnp.clip(relative, 1 / band, band)
 
 
+def generic_signs(like: Array, seed: Any) -> Array:
+    """Entries near ±1. They differ in size, so that two equal terms of a row cannot cancel."""
+    vector = generic_vector(like.size, like.dtype, seed)
+    return jnp.where(vector < 0, -0.75, 0.75).astype(like.dtype) + vector / 2
+
+
+def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Array:
+    """Estimates of the norms of an operator's rows, from its products with generic vectors."""
+
+    def add(i: Array, total: Array) -> Array:
+        return jnp.hypot(total, product(generic_signs(like, seed + i)))
+
+    zeros = jnp.zeros_like(jax.eval_shape(product, like))
+    return (
+        finite_or_zero(lax.fori_loop(0, probes, add, zeros))
+        / jnp.asarray(probes, like.dtype) ** 0.5
+    )
+
+
 def as_matrix(operator: Operator, like: Array) -> Array:
     """The matrix whose i-th row is the operator's image of the i-th unit vector."""
     return jax.vmap(operator)(jnp.eye(like.size, dtype=like.dtype))
@@ -93,4 +147,6 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def gram(rows: Array) -> Array:
+    if len(rows) <= 8 and rows.shape[1] > LONGEST_FUSED and rows.size <= 4096:
+        return lax.map(lambda row: rows @ row, rows)
     return matmul(rows, rows.T)

@@ -37,6 +37,14 @@ def higher_tensors(gradient: Operator, x: Array, order: int) -> tuple[Array, ...
     return up_to(x, order)[1:]
 
 
+class Root(NamedTuple):
+    """A Hessian as RRᵀ + remainder, with R = diag(weights)·rows. Forming RRᵀ loses digits."""
+
+    rows: Array
+    weights: Array
+    remainder: Array | float
+
+
 class Polynomial(NamedTuple):
     """A polynomial of degree `order` that vanishes at 0."""
 
@@ -46,6 +54,7 @@ class Polynomial(NamedTuple):
     contractions: Callable[[Array], list[Array]]
     # s ↦ the polynomial's Hessian there, as a product and, if it is explicit, as a matrix
     hessian: Callable[[Array], tuple[Operator, Array | None]]
+    root: Root | None = None  # of the Hessian at 0
 
     def value_and_gradient(self, step: Array) -> tuple[Array, Array]:
         terms = [self.gradient, *self.contractions(step)]

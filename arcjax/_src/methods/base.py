@@ -1,86 +1,15 @@
-"""What a method is given, and what it gives the loop."""
+"""What a method gives the loop."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.convex import Norm
-from arcjax._src.kernels.domains import Domain
-from arcjax._src.kernels.linalg import Operator, dot
+from arcjax._src.parts.models import Curvature, Point
+from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.status import RUNNING
-
-
-class Outer(eqx.Module):
-    """The h in f + h(c(x)): a norm, or else a user's convex function."""
-
-    norm: Norm | None = eqx.field(static=True)
-    function: Operator | None = None
-
-    @property
-    def shape(self) -> Any:
-        return self.norm or self.function
-
-
-class Problem(eqx.Module):
-    """Minimize over x in `domain`, with eq(x) = 0 and ineq(x) ≥ 0, all on flat vectors."""
-
-    function: Operator  # the objective, or the residuals if `squares`
-    squares: bool = eqx.field(static=True)
-    eps: float = eqx.field(static=True)  # of the coarsest dtype among variables and values
-    width: int = eqx.field(static=True, default=1)  # the largest array that `function` computes
-    smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
-    domain: Domain | None = None
-    eq: Operator | None = None
-    ineq: Operator | None = None
-    hessian: Callable[[Array, Array], Array] | None = None
-    preconditioner: Callable[[Array, Array], Array] | None = None
-    scale: Array | None = None
-    outer: Outer | None = None  # if given, h(eq(x)) is added to the objective and is no constraint
-
-    def objective(self, x: Array) -> Array:
-        value = self.function(x)
-        return dot(value, value) / 2 if self.squares else value
-
-    def constraints(self, x: Array) -> Array:
-        """The equalities' values, then the inequalities'."""
-        parts = [function(x) for function in (self.eq, self.ineq) if function is not None]
-        return parts[0] if len(parts) == 1 else jnp.concatenate([x[:0], *parts])
-
-    def require_second_derivatives(self) -> None:
-        if self.smoothness < 2:
-            cure = "method=SSSD()" if self.constrained else "method=ARC(hessian=LBFGS())"
-            raise ValueError(
-                f"`method` needs second derivatives, and a function has none; pass {cure}."
-            )
-
-    @property
-    def constrained(self) -> bool:
-        return self.eq is not None or self.ineq is not None
-
-
-class Goal(NamedTuple):
-    """The user's tolerances; `None` asks for what the dtype allows."""
-
-    tol: Array | None = None
-    feasibility_tol: Array | None = None
-    residual_tol: Array | None = None
-
-    @property
-    def feasibility(self) -> Array | None:
-        return self.tol if self.feasibility_tol is None else self.feasibility_tol
-
-
-class Evaluation(NamedTuple):
-    """The objective, the gradient of its smooth part, and the values of c, at one point."""
-
-    x: Array
-    value: Array
-    gradient: Array
-    values: Array
 
 
 class Work(NamedTuple):
@@ -91,17 +20,22 @@ class Work(NamedTuple):
     products: Any
 
 
+class Judged(NamedTuple):
+    """The trial point of one pass."""
+
+    ratio: Array
+    accepted: Array
+    step_norm: Array
+
+
 class Report(NamedTuple):
-    """The current point, and the last trial, for the history and for progress."""
+    """The current point, for the history and for progress."""
 
     x: Array
     fun: Array
     optimality: Array
     violation: Any
     sigma: Array
-    ratio: Array
-    accepted: Array
-    step_norm: Array
     phase: Any = 0
     target: Any = float("nan")
 
@@ -118,6 +52,21 @@ class Solution(NamedTuple):
     ineq: Array | None
     bounds: Array | None
     carried: dict[str, Array]  # what `resume=` needs besides x
+
+    @property
+    def multipliers(self) -> Array:
+        return jnp.concatenate([self.x[:0], *(y for y in (self.eq, self.ineq) if y is not None)])
+
+
+class Candidate(NamedTuple):
+    """A point for the certificate to examine."""
+
+    x: Array
+    multipliers: Array
+    # The problem's own derivatives at x, if they are at hand, with residuals divided by `unit`.
+    derivatives: tuple[Point, Curvature] | None = None
+    unit: Array | float = 1.0
+    gap: Array | None = None  # for f + h(c): h(c), less the lower bound that the multipliers give
 
 
 def same_shapes(carried: dict[str, Array], expected: dict[str, Array]) -> None:
@@ -149,22 +98,47 @@ class Method(eqx.Module):
         return name if order == 2 else f"{name}(order={order})"
 
     @abc.abstractmethod
-    def _fit(self, problem: Problem, x: Array) -> "Algorithm":
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> "Algorithm":
         """Settle every open choice for this problem, or raise if the method cannot solve it."""
 
 
 class Algorithm(abc.ABC):
-    """A method bound to a problem. Its state is a pytree with a `status` field."""
+    """A method bound to a problem and a goal. Its state is a pytree with a `status` field.
+
+    It sets `CONVERGED` only where a tolerance of the user's is met, and otherwise `PROPOSED`.
+    """
+
+    goal: Goal
+
+    @property
+    def proposes(self) -> bool:
+        """Whether the status can become `PROPOSED`."""
+        return self.goal.tol is None
 
     @abc.abstractmethod
     def init(self, x: Array, carried: dict[str, Array] | None) -> Any: ...
 
     @abc.abstractmethod
-    def step(self, state: Any, goal: Goal, spare: Array) -> tuple[Any, Work]:
-        """Judge the pending trial point and propose the next, if any steps are `spare`."""
+    def step(self, state: Any, spare: Array, extent: Array | None) -> tuple[Any, Judged, Work]:
+        """Judge the pending trial point and propose the next, if any steps are `spare`.
+
+        `extent` is the largest |xᵢ| so far, for an algorithm that `proposes`.
+        """
 
     @abc.abstractmethod
     def report(self, state: Any) -> Report: ...
 
     @abc.abstractmethod
-    def finish(self, state: Any, goal: Goal) -> Solution: ...
+    def finish(self, state: Any) -> Solution: ...
+
+    def candidate(self, state: Any) -> Candidate:
+        solution = self.finish(state)
+        return Candidate(solution.x, solution.multipliers)
+
+    def restarts(self, state: Any) -> Array | bool:
+        """Whether the steps have only paused, to go on in other units."""
+        return False
+
+    @abc.abstractmethod
+    def reconsider(self, state: Any) -> Any:
+        """The state from which to go on after a pause, or after the certificate's refusal."""

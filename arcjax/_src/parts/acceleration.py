@@ -1,27 +1,58 @@
 """Geodesic acceleration (Transtrum and Sethna, 2012): bend a step along a curved valley."""
 
+import dataclasses
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import factors, linalg
+from arcjax._src.kernels.control import rarely
+from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.linalg import Operator, dot, norm
 from arcjax._src.kernels.polynomial import derivatives_along
+from arcjax._src.parts.steps import Local, Stepper
+from arcjax._src.subproblems.base import Request, Step
+
+# Newton's steps that shrink by this factor are converging, and are left straight.
+CONVERGING = 10
 
 
-def accelerated(
-    residuals: Operator,
-    x: Array,
-    step: Array,
-    scale: Array | float,
-    rows: Array,
-    hessian: Array,
-    shift: Array,
-    free: Array,
-) -> Array:
-    """The scaled step, plus the part that cancels the residuals' second derivative along it."""
-    bend = derivatives_along(residuals, x, step / scale, 2)[2]
-    margin = shift + 4 * linalg.epsilon(x) * jnp.abs(linalg.diagonal(hessian))
-    _, forward, backward = factors.dense_factor(hessian * (free & free[:, None]) + jnp.diag(margin))
-    correction = backward(forward(free * dot(rows, bend)[None] / -2))[0]
-    # A longer correction shows that the step has outrun the expansion.
-    return jnp.where(norm(correction) <= norm(step) / 2, step + correction, step)
+@dataclasses.dataclass
+class Accelerated(Stepper):
+    """A step, plus the part that cancels the residuals' second derivative along it."""
+
+    straight: Stepper
+    residuals: Operator
+
+    def __post_init__(self) -> None:
+        self.exhaustive = self.straight.exhaustive
+
+    def blank(self, x: Array) -> Any:
+        return self.straight.blank(x), jnp.zeros((), x.dtype)
+
+    def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
+        step, inner = self.straight(local, request, memory[0])
+        converging = step.light & (CONVERGING * step.norm < memory[1])
+        bent = rarely(
+            request.wanted & ~request.probe & ~converging,
+            lambda vector: self._bent(local, vector, request.sigma * step.norm),
+            step.vector,
+            step.vector,
+        )
+        return step._replace(vector=bent), (inner, step.norm)
+
+    def _bent(self, local: Local, step: Array, shift: Array) -> Array:
+        taylor, region = local.taylor, local.region
+        hessian = taylor.hessian(step)[1]
+        assert hessian is not None and taylor.root is not None
+        bend = derivatives_along(self.residuals, local.x, step * local.inverse, 2)[2]
+        force = taylor.root.weights * dot(taylor.root.rows, bend) / -2
+        margin = shift + 4 * linalg.epsilon(step) * jnp.abs(linalg.diagonal(hessian))
+        if isinstance(region, Bounds):
+            free = ~region.blocked(0 * step, taylor.gradient)
+            hessian, force = hessian * (free & free[:, None]), force * free
+        _, forward, backward = factors.dense_factor(hessian + jnp.diag(margin))
+        correction = backward(forward(force[None]))[0]
+        # A longer correction shows that the step has outrun the expansion.
+        return jnp.where(norm(correction) <= norm(step) / 2, step + correction, step)

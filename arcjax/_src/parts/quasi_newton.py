@@ -1,6 +1,7 @@
 """A limited-memory approximation of the Hessian."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ from jax import Array, lax
 
 from arcjax._src import checks
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import Operator, dot, epsilon, norm, quotient
+from arcjax._src.kernels.linalg import Operator, dot, epsilon, finite_or_zero, norm, quotient
+from arcjax._src.parts.models import Curvature, Evaluation, Point, Products
+from arcjax._src.parts.sigma import Trial
 
 
 class LBFGS(eqx.Module):
@@ -58,6 +61,23 @@ class Pairs(NamedTuple):
         return lambda vector: apply(gains, losses, vector)
 
 
-def no_pairs(count: int, like: Array) -> Pairs:
-    empty = jnp.zeros((count, like.size), like.dtype)
-    return Pairs(empty, empty)
+@dataclasses.dataclass(frozen=True)
+class QuasiNewton(Products):
+    """The limited-memory BFGS model. It learns from rejected steps too."""
+
+    count: int = 10
+    learns = True
+
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        empty = jnp.zeros((self.count, x.size), x.dtype)
+        return super().blank(x)[0], Curvature(pairs=Pairs(empty, empty))
+
+    def advance(
+        self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
+    ) -> tuple[Point, Curvature, Any]:
+        change = finite_or_zero(reached.point.gradient - origin.gradient)
+        pairs = last.pairs.add(reached.point.x - origin.x, change)
+        return select(trial.accepted, reached.point, origin), Curvature(pairs=pairs), 0
+
+    def product(self, point: Point, curvature: Curvature) -> Operator:
+        return curvature.pairs.product()

@@ -1,5 +1,6 @@
-"""The acceptance ratio, and rules that adapt the regularization weight σ."""
+"""Rules that set and adapt the regularization weight σ."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,6 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import checks
+
+# Below this share of the slope, the regularizer has no effect on a step.
+IDLE_SHARE = 1e-12
 
 
 class Trial(NamedTuple):
@@ -31,13 +35,7 @@ class Trial(NamedTuple):
     order: int
 
 
-def acceptance(
-    actual: Array, predicted: Array, finite: Array, threshold: float, noise: Array | float = 0.0
-) -> tuple[Array, Array]:
-    """ρ, and whether it passes. Decreases below `noise` count as agreeing."""
-    usable = finite & (predicted + noise > 0)
-    ratio = jnp.where(usable, (actual + noise) / (predicted + noise), -jnp.inf)
-    return ratio, ratio >= threshold
+SigmaRule = Callable[[Array, Trial], Array]
 
 
 class ClassicSigma(eqx.Module):
@@ -77,22 +75,28 @@ class InterpolatedSigma(eqx.Module):
 
     def __call__(self, sigma: Array, trial: Trial) -> Array:
         order = trial.order
-        volume = trial.step_norm ** (order + 1)
-        error = jnp.where(jnp.isfinite(trial.ratio), trial.predicted - trial.actual, jnp.inf)
-        matching = (order + 1) * error / volume
-
-        def shortening_to(fraction: float) -> Array:
-            """The σ that puts the minimizer along s at this fraction of s."""
-            curvature = -2 * (trial.predicted + trial.slope)
-            return -(trial.slope + fraction * curvature) / (fraction**order * volume)
-
         # From order 3 the polynomial is unbounded below, so a σ that only matches is too bold;
         # and a step's length answers to σ more weakly, so σ must be free to fall further.
         shortest, margin, least, most = (0.05, 1, 0.05, 0.5) if order <= 2 else (0.2, 10, 1e-3, 1)
+        # Each σ below is a multiple of the present one, whose share of the slope is σ‖s‖^(p+1).
+        share = sigma * trial.step_norm ** (order - 1) * trial.step_norm**2
+        error = jnp.where(trial.ratio > -jnp.inf, trial.predicted - trial.actual, jnp.inf)
+        matching, curvature = (order + 1) * error, -2 * (trial.predicted + trial.slope)
+
+        def shortening_to(fraction: float) -> Array:
+            """What puts the minimizer along s at this fraction of s."""
+            return -(trial.slope + fraction * curvature) / fraction**order
+
         raised = jnp.clip(matching, shortening_to(0.5), shortening_to(shortest))
-        raised = jnp.fmax(raised, 2 * sigma)
-        lowered = jnp.clip(margin * jnp.abs(matching), least * sigma, most * sigma)
+        factor = jnp.where(trial.accepted, margin * jnp.abs(matching), raised) / share
         # Once σ no longer shapes the step, a smaller one would only take longer to undo.
-        idle = sigma * volume <= -1e-12 * trial.slope
-        lowered = jnp.where(idle | jnp.isnan(lowered), sigma, lowered)
-        return jnp.where(trial.accepted, jnp.where(trial.ratio > 0.5, lowered, 2 * sigma), raised)
+        lowered = jnp.where(share > -IDLE_SHARE * trial.slope, jnp.clip(factor, least, most), 1)
+        kept = jnp.where(trial.ratio > 0.5, lowered, 2)
+        return sigma * jnp.where(trial.accepted, kept, jnp.where(factor > 2, factor, 2))
+
+
+def first_sigma(value: Array, slope: Array, length: Array, order: int) -> Array:
+    """The σ that matters only over `length`, where f has this value and this gradient's norm."""
+    length = jnp.where(length > 0, length, 1)
+    force = jnp.where(slope > 0, slope, jnp.where(value != 0, jnp.abs(value), 1) / length)
+    return force / length / length ** (order - 1)

@@ -12,7 +12,8 @@ from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.linalg import norm
 from arcjax._src.kernels.normals import Jacobian
 from arcjax._src.kernels.sparse import SparseJacobian
-from arcjax._src.methods.base import Problem, Solution
+from arcjax._src.methods.base import Solution
+from arcjax._src.parts.problem import Problem
 
 # The most variables and slacks, and entries in all tangents of one array, for dense algebra.
 DENSE_SIZE, DENSE_TANGENTS = 200, 2**25

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arcjax._src import checks
-from arcjax._src.methods.base import Goal, Method
+from arcjax._src.methods.base import Method
+from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
 from arcjax._src.problem.losses import LOSSES
 from arcjax._src.problem.scipy_constraints import Constraint, parse_constraints
@@ -16,6 +17,8 @@ from arcjax._src.result import Result
 from arcjax._src.run.monitor import Monitor
 
 MAX_STEPS = 5000
+# A history of this many steps reserves about 700 MB in float64.
+MOST_RECORDED_STEPS = 10**7
 
 
 class Call(NamedTuple):
@@ -118,6 +121,11 @@ def describe(
         max_steps = np.int32(min(max_steps, 2**31 - 2))
     elif history:
         raise TypeError("`max_steps` is traced, but sizes the `history`; pass a Python integer.")
+    if history and max_steps > MOST_RECORDED_STEPS:
+        raise ValueError(
+            f"`history=True` reserves a row for each of `max_steps`, which is {max_steps:,}; pass "
+            f"at most {MOST_RECORDED_STEPS:,}, and go on with `resume=`, or use a `callback`."
+        )
 
     start = as_variables("x0", x0)
     return Call(

@@ -11,7 +11,8 @@ from jax import Array
 from arcjax._src.kernels import convex
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
-from arcjax._src.methods.base import Method, Outer, Problem
+from arcjax._src.methods.base import Method
+from arcjax._src.parts.problem import Outer, Problem
 from arcjax._src.problem import losses
 from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
@@ -46,6 +47,7 @@ class Flattened:
             eps=max(layout.eps for layout in (self.variables, *self.outputs.values())),
             width=max(part.width for part in traced),
             smoothness=min(part.smoothness for part in traced),
+            cusps=any(part.cusps for part in traced),
             domain=self._domain(),
             eq=eq,
             ineq=ineq,

@@ -9,10 +9,11 @@ import jax.core
 from jax import Array
 from jax.extend import core
 
-from arcjax._src.problem import modes
+from arcjax._src.problem import modes, singularities
 
 # Operations that may lack a forward or a reverse rule.
 _ONE_WAY = ("while", "custom_vjp", "callback", "ffi_call")
+_CUSPS = ("sqrt", "cbrt", "pow", "atan2", "asin", "acos", "acosh")
 
 
 class Traced(eqx.Module):
@@ -22,6 +23,7 @@ class Traced(eqx.Module):
     program: Callable[..., Any] = eqx.field(static=True)
     width: int = eqx.field(static=True)  # the largest array that it computes
     smoothness: int = eqx.field(static=True)  # how many derivatives exist, counted up to 2
+    cusps: bool = eqx.field(static=True)  # whether a slope can be infinite where the value is not
 
     def __call__(self, *vectors: Array) -> Any:
         return self.program(*vectors, *self.constants)
@@ -67,12 +69,17 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     jaxpr, structure, count = closed.jaxpr, jax.tree.structure(shapes), len(like)
     constants = list(closed.consts)
 
+    guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
+
     def program(*values: Any) -> Any:
+        if guarded is not None:
+            return structure.unflatten(guarded(*values))
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count]))
 
     names = {equation.primitive.name for equation in _equations(jaxpr)}
+    cusps = not names.isdisjoint(_CUSPS)
     if not (smooth and any(part in name for name in names for part in _ONE_WAY)):
-        return Traced(constants, program, _width(jaxpr), 2)
+        return Traced(constants, program, _width(jaxpr), 2, cusps)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -80,4 +87,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give its host callback a "
             "jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, completed, _width(jaxpr), smoothness)
+    return Traced(constants, completed, _width(jaxpr), smoothness, cusps)

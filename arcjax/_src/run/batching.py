@@ -1,6 +1,7 @@
-"""Large batches of small solves, taken a group of lanes at a time on the CPU.
+"""Batches of solves on the CPU, where lanes that run together all wait for the slowest.
 
-A group's arrays stay in the cache, and its lanes wait only for the slowest among them.
+A small solve compiles to one native function, and is fastest one lane at a time. Larger ones go in
+groups, whose arrays stay in the cache.
 """
 
 from collections.abc import Callable
@@ -15,10 +16,15 @@ from arcjax._src.kernels.control import with_leaves
 
 # Entries of one array over a group's lanes, and the limits on their number.
 GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
+# The most entries in all tangents of one array for single lanes. Beyond it, lanes that share their
+# data gain more from matrix products.
+SINGLE_LANE_TANGENTS = 2**12
+# Earlier versions of XLA compile only the very smallest loops to native code.
+NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
 
 
-def in_groups(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
-    """`function`, with that rule for vmap. `width` is the size of its largest array."""
+def in_groups(function: Callable[[Any], Any], size: int, width: int) -> Callable[[Any], Any]:
+    """`function`, with that rule for vmap. It has `size` variables, and arrays up to `width`."""
     if jax.device_count() > 1:  # The lanes may be sharded, and groups would gather them.
         return function
     function = jax.jit(function, inline=True)  # so that each route reuses one trace
@@ -30,24 +36,24 @@ def in_groups(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any
         moving = [i for i, flag in enumerate(jax.tree.leaves(batched)) if flag]
         count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // width, MOST_LANES))
 
-        @jax.vmap
-        def together(parts: list[Any]) -> Any:
+        def lane(parts: list[Any]) -> Any:
             return function(with_leaves(tree, moving, parts))
 
         def by_group(parts: list[Any]) -> Any:
-            size = -(-lanes // count)
-            order = jnp.minimum(jnp.arange(count * size), lanes - 1).reshape(count, size)
-            output = lax.map(lambda rows: together([part[rows] for part in parts]), order)
+            each = -(-lanes // count)
+            order = jnp.minimum(jnp.arange(count * each), lanes - 1).reshape(count, each)
+            output = lax.map(lambda rows: jax.vmap(lane)([part[rows] for part in parts]), order)
             return jax.tree.map(
-                lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:lanes], output
+                lambda leaf: leaf.reshape(count * each, *leaf.shape[2:])[:lanes], output
             )
 
-        parts = [leaves[i] for i in moving]
-        output = (
-            together(parts)
-            if count < 2
-            else lax.platform_dependent(parts, cpu=by_group, default=together)
-        )
+        parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
+        if NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS:
+            on_cpu = lambda parts: lax.map(lane, parts)
+        if on_cpu is None:
+            output = jax.vmap(lane)(parts)
+        else:
+            output = lax.platform_dependent(parts, cpu=on_cpu, default=jax.vmap(lane))
         return output, jax.tree.map(lambda _: True, output)
 
     return grouped

@@ -21,7 +21,8 @@ from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
 from arcjax._src.kernels.least_norm import least_norm_solver
 from arcjax._src.kernels.linalg import Operator, dot, identity, largest
-from arcjax._src.methods.base import Problem, Solution
+from arcjax._src.methods.base import Solution
+from arcjax._src.parts.problem import Problem
 from arcjax._src.run.batching import in_groups
 from arcjax._src.run.compiled import Packed
 from arcjax._src.run.loop import Outcome
@@ -140,7 +141,9 @@ def differentiable(
     leaves, structure = jax.tree.flatten(problem)
 
     grouped = in_groups(
-        lambda given: solve(structure.unflatten(given[0]), given[1].unpack()), problem.width
+        lambda given: solve(structure.unflatten(given[0]), given[1].unpack()),
+        settings.x.size,
+        problem.width,
     )
 
     @jax.custom_jvp

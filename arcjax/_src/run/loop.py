@@ -1,25 +1,30 @@
-"""The one loop of every solve: counts, the step limit, history and progress."""
+"""The one loop of every solve: counts, the step limit, history, progress and the certificate."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from arcjax._src.kernels.control import while_loop
-from arcjax._src.methods.base import Algorithm, Goal, Report, Solution, Work
-from arcjax._src.status import RUNNING, Status
+from arcjax._src.certificate.conditions import certify
+from arcjax._src.certificate.path import Path
+from arcjax._src.kernels.control import same_types, select, while_loop
+from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Problem
+from arcjax._src.status import PROPOSED, RUNNING, Status
 
 HISTORY_BYTES = 2**27
 
 Observer = Callable[[dict[str, Any], Array], Array]
+Rows = dict[str, Array]
 
 
 class Outcome(NamedTuple):
     solution: Solution
     work: Work
-    history: Report | None
+    history: Rows | None
 
 
 class _Carry(NamedTuple):
@@ -27,76 +32,135 @@ class _Carry(NamedTuple):
     work: Work
     going: Array
     stopped: Any
-    history: Report | None
+    history: Rows | None
+    path: Path | None
 
 
-def _blank_history(report: Report, rows: int) -> Report:
+def _blank_history(report: Report, rows: int) -> Rows:
     def column(entry: Any) -> Array:
         return jnp.full((rows, *jnp.shape(entry)), jnp.nan, report.x.dtype)
 
-    fits = rows * report.x.size * report.x.dtype.itemsize <= HISTORY_BYTES
-    blank = jax.tree.map(column, report if fits else report._replace(x=None))
-    return blank._replace(accepted=jnp.zeros(rows, bool), phase=jnp.zeros(rows, jnp.int32))
+    entries = report._asdict() | dict.fromkeys(Judged._fields, 0)
+    if rows * report.x.size * report.x.dtype.itemsize > HISTORY_BYTES:
+        del entries["x"]
+    whole = {"accepted": jnp.ones(1, bool), "phase": jnp.zeros(1, jnp.int32)}
+    return jax.tree.map(column, entries) | {
+        name: jnp.pad(first, (0, rows - 1)) for name, first in whole.items()
+    }
 
 
-def _record(history: Report, report: Report, row: Array) -> Report:
-    columns = (
-        None if column is None else column.at[row].set(jnp.asarray(entry, column.dtype))
-        for column, entry in zip(history, report, strict=True)
-    )
-    return Report(*columns)  # pyright: ignore[reportArgumentType]
+def _record(history: Rows, row: Array, report: Report, judged: Judged, stepped: Array) -> Rows:
+    """A pass that only takes up a start, or a new target, keeps the row's last judged step."""
+    earlier = Judged(*(history[name][row] for name in Judged._fields))
+    entries = report._asdict() | select(stepped, judged, earlier)._asdict()
+    return {
+        name: column.at[row].set(jnp.asarray(entries[name], column.dtype))
+        for name, column in history.items()
+    }
+
+
+def _sum(first: Work, second: Work) -> Work:
+    return Work(*(total + more for total, more in zip(first, second, strict=True)))
 
 
 def iterate(
+    problem: Problem,
     algorithm: Algorithm,
     x: Array,
     carried: dict[str, Array] | None,
-    goal: Goal,
     max_steps: Array,
     valid: Array,
     rows: int = 0,
     observe: Observer | None = None,
 ) -> Outcome:
-    """Step until the method ends the solve. Its first pass evaluates x, and is no step."""
+    """Step until the solve ends. The first pass evaluates x, and is no step."""
 
     def advance(carry: _Carry) -> _Carry:
-        state, spent = algorithm.step(carry.state, goal, max_steps - carry.work.steps)
-        work = Work(*(total + more for total, more in zip(carry.work, spent, strict=True)))
+        history, path, first = carry.history, carry.path, carry.work.evaluations == 0
+        state, judged, spent = algorithm.step(
+            carry.state, max_steps - carry.work.steps, None if path is None else path.extent
+        )
+        work, report, stopped = _sum(carry.work, spent), algorithm.report(state), None
         going = (state.status == RUNNING) & (work.steps < max_steps)
-        history, stopped, report = carry.history, None, algorithm.report(state)
+        if path is not None:
+            path = path.through(report.x, report.fun, first)
         if history is not None:
-            history = _record(history, report, work.steps)
+            history = _record(history, work.steps, report, judged, spent.steps)
         if observe is not None:
-            shown = ("fun", "optimality", "violation", "sigma", "accepted")
+            shown = ("fun", "optimality", "violation", "sigma")
             values = {name: getattr(report, name) for name in shown} | {
+                "accepted": judged.accepted,
                 "step": work.steps,
                 "limit": max_steps,
                 "active": carry.going,
-                "first": carry.work.evaluations == 0,
+                "first": first,
                 "stepped": spent.steps,
                 "last": ~going,
             }
             stopped = observe(values, report.x)
             going &= ~stopped
-        return _Carry(state, work, going, stopped, history)
+        return _Carry(state, work, going, stopped, history, path)
+
+    def descend(carry: _Carry) -> _Carry:
+        return while_loop(lambda carry: carry.going, advance, carry)
+
+    def examine(last: tuple[_Carry, Array, Array]) -> tuple[_Carry, Array, Array]:
+        """Descend to a proposal. Go on from a refused one, unless the last refusal was as low."""
+        carry, refused = descend(last[0]), last[2]
+        state, value = carry.state, algorithm.report(carry.state).fun
+        assert carry.path is not None
+        restarts = algorithm.restarts(state)
+        proposed = (state.status == PROPOSED) & ~jnp.asarray(restarts)
+        stuck = value >= refused - Precision(problem.eps).noise(value)
+        candidate = algorithm.candidate(state)
+        granted, spent = certify(problem, algorithm.goal, candidate, carry.path, stuck)
+        status = first_status(
+            (restarts, RUNNING),
+            (~proposed, state.status),
+            (granted, Status.CONVERGED),
+            (stuck, Status.PRECISION_LIMIT),
+        )
+        again = (status == RUNNING) & (state.status != RUNNING)
+        going = again & (carry.work.steps < max_steps)
+        if observe is not None:
+            going &= ~carry.stopped
+        work = _sum(carry.work, spent._replace(evaluations=spent.evaluations & proposed))
+        state = lax.cond(
+            going, lambda: same_types(algorithm.reconsider(state), state), lambda: state
+        )
+        return (
+            carry._replace(state=state, work=work, going=going),
+            status,
+            jnp.where(proposed, value, refused),
+        )
 
     state, none = algorithm.init(x, carried), jnp.int32(0)
-    history = _blank_history(algorithm.report(state), rows) if rows else None
     start = _Carry(
-        state, Work(none, none, none), valid, None if observe is None else False, history
+        state,
+        Work(none, none, none),
+        valid,
+        None if observe is None else False,
+        _blank_history(algorithm.report(state), rows) if rows else None,
+        Path.starting(x, carried) if algorithm.proposes else None,
     )
-    end = while_loop(lambda carry: carry.going, advance, start)
+    if algorithm.proposes:
+        never = jnp.full((), jnp.nan, x.dtype)
+        end, status, _ = while_loop(lambda last: last[0].going, examine, (start, none, never))
+    else:
+        end = descend(start)
+        status = end.state.status
 
-    solution = algorithm.finish(end.state, goal)
-    cut_short = (
-        Status.MAX_STEPS
-        if observe is None
-        else jnp.where(end.stopped, Status.STOPPED, Status.MAX_STEPS)
+    solution = algorithm.finish(end.state)
+    status = first_status(
+        (~valid, Status.INVALID_INPUT),
+        (status != RUNNING, status),
+        (False if observe is None else end.stopped, Status.STOPPED),
+        (True, Status.MAX_STEPS),
     )
-    status = jnp.where(solution.status == RUNNING, cut_short, solution.status)
     solution = solution._replace(
-        status=jnp.where(valid, status, Status.INVALID_INPUT).astype(jnp.int32),
+        status=status,
         fun=jnp.where(valid, solution.fun, jnp.nan),
         optimality=jnp.where(valid, solution.optimality, jnp.nan),
+        carried=solution.carried | ({} if end.path is None else end.path._asdict()),
     )
     return Outcome(solution, end.work, end.history)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import checks
-from arcjax._src.methods.base import Goal, Method, Problem
+from arcjax._src.methods.base import Method
 from arcjax._src.methods.choice import default_method
+from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
+from arcjax._src.problem.start import feasible_start
 from arcjax._src.problem.variables import Layout, is_floating
 from arcjax._src.result import History, Multipliers, Result, Stats
 from arcjax._src.run import loop
@@ -46,10 +48,9 @@ def _iterate(
 ) -> loop.Outcome:
     method, x, carried, goal, max_steps, valid = settings
     with jax.default_matmul_precision("highest"):
-        if problem.domain is not None:
-            x = jnp.where(valid, problem.domain.project(x), x)
+        x = jnp.where(valid, feasible_start(problem, x), x)
         return loop.iterate(
-            method._fit(problem, x), x, carried, goal, max_steps, valid, rows, observe
+            problem, method._fit(problem, x, goal), x, carried, max_steps, valid, rows, observe
         )
 
 
@@ -111,7 +112,7 @@ def _result(flat: Flattened, outcome: loop.Outcome, method: str) -> Result:
             as_x(solution.bounds),
         ),
         stats=stats,
-        history=None if rows is None else History(**rows._asdict() | {"x": as_x(rows.x)}),
+        history=None if rows is None else History(**rows | {"x": as_x(rows.get("x"))}),
         _carried=solution.carried,
         _method=method,
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
+from arcjax._src.kernels.polynomial import Root
 
 
 class Quadratic(NamedTuple):
@@ -17,7 +18,7 @@ class Quadratic(NamedTuple):
     gradient: Array
     product: Operator
     matrix: Array | None = None
-    root: tuple[Array, Array] | None = None  # Jᵀ, and whether H = JᵀJ
+    root: Root | None = None
     precondition: Operator = identity
     restrict: Operator = identity  # projects onto the subspace that the step must stay in
 
@@ -38,10 +39,11 @@ class Step(NamedTuple):
     light: Array  # curvature, not σ or an early stop, set the length: this is Newton's step
     products: Array
 
-    def shortened(self, share: Array) -> "Step":
-        """This share of the step, with the decrease of a quadratic along it."""
-        decrease = share * (share * self.decrease + (share - 1) * self.slope)
-        return Step(share * self.vector, share * self.norm, share * self.slope, decrease, *self[4:])
+    @staticmethod
+    def none(like: Array) -> "Step":
+        """What stands for the step to a start. No rule may take its gain for a small one."""
+        zero = jnp.zeros_like(like)
+        return Step(zero, zero, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0))
 
 
 def quadratic_step(

@@ -13,7 +13,7 @@ from arcjax._src.kernels import factors, krylov
 from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.linalg import dot, finite_or_zero
 from arcjax._src.subproblems.base import Quadratic, Request, Step, quadratic_step
-from arcjax._src.subproblems.secular import Root
+from arcjax._src.subproblems.secular import SecularRoot
 
 
 class _Run(NamedTuple):
@@ -35,7 +35,7 @@ def continued(
     model: Quadratic,
     recurrence: krylov.Recurrence,
     basis: krylov.Basis,
-    root: Root,
+    root: SecularRoot,
     begun: Step,
     request: Request,
     most: int,

@@ -47,8 +47,9 @@ class Dense(Subproblem):
             shifted = matrix + eye * (margin + shift)
             if model.root is None:
                 return factors.dense_factor(shifted)
-            root, usable = model.root
-            return factors.gram_factor(shifted, root, shift + margin * (diagonal == 0), usable)
+            rows, weights, remainder = model.root
+            added = shift + margin * ((diagonal == 0) | request.probe)
+            return factors.gram_factor(shifted, rows, weights, remainder + eye * added)
 
         gershgorin = jnp.sum(jnp.abs(matrix), axis=1) - jnp.abs(diagonal) - diagonal
         root = solve_secular(

@@ -15,7 +15,7 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import select, while_loop
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.linalg import dot, norm
-from arcjax._src.kernels.polynomial import Polynomial
+from arcjax._src.kernels.polynomial import Polynomial, Root
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 
 MOST_BACKTRACKS = 40
@@ -58,10 +58,12 @@ class Model(NamedTuple):
         product, matrix = self.polynomial.hessian(at.step)
         shift = self.sigma * length ** (order - 1)
         radial = jnp.sqrt((order - 1) * shift) * linalg.quotient(at.step, length)
+        root = self.polynomial.root
         if matrix is not None:
-            matrix += shift * jnp.eye(radial.size, dtype=radial.dtype) + jnp.outer(radial, radial)
+            added = shift * jnp.eye(radial.size, dtype=radial.dtype) + jnp.outer(radial, radial)
+            matrix, root = matrix + added, root and root._replace(remainder=root.remainder + added)
         return Quadratic(
-            at.gradient, lambda v: product(v) + shift * v + radial * dot(radial, v), matrix
+            at.gradient, lambda v: product(v) + shift * v + radial * dot(radial, v), matrix, root
         )
 
 
@@ -100,7 +102,7 @@ def _on_box_face(quadratic: Quadratic, free: Array) -> Quadratic:
     return quadratic._replace(
         gradient=free * quadratic.gradient,
         matrix=None if matrix is None else matrix * (free[:, None] & free),
-        root=None if root is None else (root[0] * free[:, None], root[1]),
+        root=root and Root(root.rows, root.weights * free, root.remainder * (free[:, None] & free)),
         restrict=lambda vector: free * vector,
     )
 
@@ -150,7 +152,6 @@ def descend(
     start: Sample,
     enough: Callable[[Sample], Array],
     rounds: int,
-    root: tuple[Array, Array] | None = None,
 ) -> tuple[Step, Any]:
     """Lower the model from `start` until `enough` holds after a full, unobstructed step."""
     region, order = model.region, model.polynomial.order
@@ -171,8 +172,6 @@ def descend(
             quadratic = _on_projected_face(model.quadratic(at), region, base, stride)
         else:
             quadratic = model.quadratic(at)
-            if root is not None:
-                quadratic = quadratic._replace(root=(root[0], root[1] & ~jnp.any(at.step != 0)))
             if isinstance(region, Bounds):
                 quadratic = _on_box_face(quadratic, ~region.blocked(at.step, at.gradient))
 

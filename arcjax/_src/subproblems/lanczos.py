@@ -12,7 +12,7 @@ from arcjax._src.kernels import factors, krylov, linalg
 from arcjax._src.kernels.control import rarely, while_loop
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
 from arcjax._src.subproblems.continuation import continued
-from arcjax._src.subproblems.secular import Root, solve_secular
+from arcjax._src.subproblems.secular import SecularRoot, solve_secular
 
 # Products spent looking for negative curvature before a point is called a minimizer.
 PROBE_LENGTH = 12
@@ -65,7 +65,9 @@ def exhausted(basis: krylov.Basis, request: Request) -> Array:
     return (basis.betas[k] <= noise) | (k >= limit) | ~request.wanted
 
 
-def solve_tridiagonal(basis: krylov.Basis, request: Request, guess: Array, rtol: float) -> Root:
+def solve_tridiagonal(
+    basis: krylov.Basis, request: Request, guess: Array, rtol: float
+) -> SecularRoot:
     """Minimize the cubic model within the Krylov space."""
     index = jnp.arange(basis.alphas.size)
     inside = index < basis.size
@@ -89,7 +91,7 @@ def lift(
     model: Quadratic,
     recurrence: krylov.Recurrence,
     basis: krylov.Basis,
-    root: Root,
+    root: SecularRoot,
     count: Array,
     products: Array,
     finished: Array,
@@ -104,7 +106,7 @@ def lift(
 
 class _Progress(NamedTuple):
     basis: krylov.Basis
-    root: Root
+    root: SecularRoot
     pivot: Array  # the last pivot of T + λI
     residual: Array  # the model gradient's norm if λ were to stay as it is
     target: Array
@@ -194,7 +196,7 @@ class Lanczos(KrylovSubproblem):
         first = jnp.where(request.probe, PROBE_LENGTH, 4 if adaptive else 1)
         start = _Progress(
             basis,
-            Root(jnp.zeros_like(basis.alphas), zero, zero),
+            SecularRoot(jnp.zeros_like(basis.alphas), zero, zero),
             zero + jnp.inf,
             basis.betas[0],
             request.forcing * basis.betas[0] if adaptive else zero,

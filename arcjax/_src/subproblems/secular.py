@@ -10,22 +10,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.control import computed_once, while_loop
 from arcjax._src.kernels.factors import Factor
-from arcjax._src.kernels.linalg import dot, epsilon, norm, quotient, tiny
+from arcjax._src.kernels.linalg import epsilon, norm, sums, tiny
 
 # Bisection alone closes the bracket to rounding in about this many factorizations.
 MOST_FACTORIZATIONS = 64
+# The least share of the bracket by which a safeguarded λ lies above its lower end.
+INSIDE = 0.02
 
 
-class Root(NamedTuple):
+class SecularRoot(NamedTuple):
     step: Array
     shift: Array  # λ
     energy: Array  # sᵀ(H + λI)s
 
 
 class _Search(NamedTuple):
-    root: Root
+    root: SecularRoot
     shift: Array
     low: Array
     high: Array
@@ -42,76 +44,77 @@ def solve_secular(
     guess: Array,
     seed: Array,
     rtol: float,
-) -> Root:
+) -> SecularRoot:
     """`deficit` brackets max(0, −λ₁(H)); `guess` is the first λ; `seed` has no special direction.
 
     The step's length is right to about `rtol`.
     """
     least, most = deficit
     rounding = 4 * epsilon(gradient)
-    reach = jnp.sqrt(sigma) * jnp.sqrt(norm(gradient))
-    high = 1.001 * (most + reach) + tiny(gradient) ** 0.5
+    high = 1.001 * (most + jnp.sqrt(sigma) * jnp.sqrt(norm(gradient))) + tiny(gradient) ** 0.5
 
     def refine(search: _Search) -> _Search:
-        shift = search.shift
+        shift, old = search.shift, search.root
         definite, forward, backward = factor(shift)
         halves = forward(jnp.stack([-gradient, search.leftmost]))
-        solved = backward(halves)
-        (energy, lifted), (square, growth) = dot(halves, halves), dot(solved, solved)
-        step, length = solved[0], jnp.sqrt(square)
-        leftmost, gap = solved[1] / jnp.sqrt(growth), lifted / growth
-        definite = definite & jnp.isfinite(square)
-        known = definite & (gap > 0) & (gap < jnp.inf)  # `growth` can overflow or vanish
-        leftmost, gap = jnp.where(known, leftmost, search.leftmost), jnp.where(known, gap, shift)
+        step, lifted = backward(halves)
+        energy, square, bend, weight, growth, overlap, slope = sums(
+            halves[0] ** 2,
+            step**2,
+            forward(step[None])[0] ** 2,
+            halves[1] ** 2,
+            lifted**2,
+            step * lifted,
+            gradient * lifted,
+        )
+        definite &= square < jnp.inf
+        known = definite & (growth > 0) & (growth < jnp.inf)
+        gap = jnp.where(known, weight / growth, shift)  # at least the distance from λ to −λ₁
 
         # The tangent to the concave 1/‖s(λ)‖ gives a λ that is never beyond the root.
-        decay = jnp.sum(forward(step[None] * quotient(1, length)) ** 2)
+        decay, matching = jnp.where(square > 0, bend / square, 0), sigma * jnp.sqrt(square)
         linear = 1 - decay * shift
-        radical = jnp.sqrt(linear**2 + 4 * decay * sigma * length)
-        newton = jnp.where(
-            linear > 0, 2 * sigma * length / (linear + radical), (radical - linear) / (2 * decay)
+        radical = jnp.sqrt(linear**2 + 4 * decay * matching) + jnp.abs(linear)
+        newton = jnp.where(linear > 0, 2 * matching, radical) / jnp.where(
+            linear > 0, radical, 2 * decay
         )
-        below_root = sigma * length >= shift
+        below_root = matching >= shift
         close = jnp.where(
             below_root,
             (decay * (newton - shift) <= rtol) | (newton - shift <= rounding * shift),
-            shift - sigma * length <= rtol * shift,
+            shift - matching <= rtol * shift,
         )
 
         # The hard case: make up the length along the leftmost eigenvector, if that costs little.
-        radius, overlap = shift / sigma, dot(step, leftmost)
-        missing = radius**2 - square
-        move = missing / (overlap + jnp.copysign(jnp.sqrt(overlap**2 + missing), overlap))
-        cheap = move**2 * gap <= rtol * (energy + shift * radius**2) / 3
-        hard = cheap & (gap < shift) & ~close
-        move = jnp.where(hard, move, 0)
-        energy += move * (move * gap - 2 * dot(gradient, leftmost))
+        missing = (shift / sigma) ** 2 - square
+        reach = jnp.sqrt(overlap**2 + missing * growth)
+        move = missing / (overlap + jnp.where(overlap < 0, -reach, reach))
+        cheap = 3 * move**2 * weight <= rtol * (energy + shift * (square + missing))
+        hard = known & cheap & (gap < shift) & ~close
+        move = computed_once(jnp.where(hard, move, 0))
 
         too_high = definite & ~below_root
         low = jnp.where(too_high, jnp.maximum(search.low, shift - gap), shift)
         high = jnp.where(too_high, shift, search.high)
-        inside = low + 0.02 * (high - low)
-        following = jnp.where(
-            definite,
-            jnp.where(newton > low, newton, inside),
-            jnp.maximum(inside, jnp.sqrt(low) * jnp.sqrt(high)),
-        )
-        following = jnp.where(
-            definite & (shift == guess) & (low == 0) & (newton >= 0), newton, following
-        )
+        inside = low + INSIDE * (high - low)
+        safeguarded = jnp.where(definite, inside, jnp.maximum(inside, high * jnp.sqrt(low / high)))
+        following = jnp.where(definite & (newton > low), newton, safeguarded)
         done = definite & (close | hard) | (high - low <= rounding * high)
-        old = search.root
-        root = Root(
-            jnp.where(definite, step + move * leftmost, old.step),
+        root = SecularRoot(
+            jnp.where(definite, jnp.where(move != 0, step + move * lifted, step), old.step),
             jnp.where(definite, shift, old.shift),
-            jnp.where(definite, energy, old.energy),
+            jnp.where(
+                definite,
+                jnp.where(hard, energy + move * (move * weight - 2 * slope), energy),
+                old.energy,
+            ),
         )
-        return _Search(
-            root, following, low, high, leftmost, jnp.where(done, 0, search.remaining - 1)
-        )
+        leftmost = jnp.where(known, lifted * gap, search.leftmost)
+        remaining = jnp.where(done, 0, search.remaining - 1)
+        return _Search(root, following, low, high, leftmost, remaining)
 
     first = jnp.where((guess > least) | (least == 0), jnp.minimum(guess, high), (least + high) / 2)
     zero = jnp.zeros_like(sigma)
-    nothing = Root(jnp.zeros_like(gradient), zero, zero)
+    nothing = SecularRoot(jnp.zeros_like(gradient), zero, zero)
     start = _Search(nothing, first, least, high, seed, jnp.int32(MOST_FACTORIZATIONS))
     return while_loop(lambda search: search.remaining > 0, refine, start).root

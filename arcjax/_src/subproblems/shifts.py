@@ -21,7 +21,7 @@ from arcjax._src.subproblems.lanczos import (
     lift,
     solve_tridiagonal,
 )
-from arcjax._src.subproblems.secular import Root
+from arcjax._src.subproblems.secular import SecularRoot
 
 PAPER_SHIFTS = 1e-10 * 10 ** (np.arange(31) / 2)  # (11)
 XI, ZETA = 0.1, 0.01
@@ -133,8 +133,8 @@ class Shifts(KrylovSubproblem):
         return step, Memory(basis, jnp.where(each.pivot > 0, jnp.sqrt(each.square) / shifts, 0))
 
 
-def solve_shifted(basis: krylov.Basis, shift: Array, count: Array) -> Root:
+def solve_shifted(basis: krylov.Basis, shift: Array, count: Array) -> SecularRoot:
     _, forward, backward = factors.tridiagonal_factor(basis.alphas + shift, basis.betas, count)
     half = forward(jnp.where(jnp.arange(basis.betas.size) == 0, -basis.betas, 0)[None])
     step, energy = linalg.finite_or_zero(backward(half)[0]), linalg.finite_or_zero(jnp.sum(half**2))
-    return Root(step, shift, energy)
+    return SecularRoot(step, shift, energy)

@@ -1,5 +1,6 @@
 """ARp, ARC and COCARC: the choices that a user can make, and their defaults."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -10,17 +11,16 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.base import Method, Problem
-from arcjax._src.methods.local import Expansion
-from arcjax._src.methods.regularized.algorithm import Regularization
-from arcjax._src.methods.stepper import Stepper
+from arcjax._src.methods.arp import assembly
+from arcjax._src.methods.arp.rescaled import Rescaled
+from arcjax._src.methods.base import Algorithm, Method
+from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule
 from arcjax._src.subproblems.base import Subproblem, UserSubproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
-from arcjax._src.subproblems.lanczos import KrylovSubproblem, Lanczos
+from arcjax._src.subproblems.lanczos import Lanczos
 
-SigmaRule = Callable[[Array, Trial], Array]
 SubproblemLike = Subproblem | Callable[[Array, Operator, Array], Array]
 
 # The largest problems for which explicit derivatives are the default: variables for a Hessian
@@ -82,7 +82,7 @@ class ARp(Method):
     _cauchy: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        checks.whole_number("order", self.order, 1)
+        checks.order(self.order)
         checks.function("update", self.update, "update(sigma, trial)")
         checks.between("eta1", self.eta1, 0, 1)
         if self.sigma0 is not None:
@@ -173,37 +173,24 @@ class ARp(Method):
                 "Pass subproblem=Lanczos(), which is matrix-free.",
             )
 
-    def _fit(self, problem: Problem, x: Array) -> Regularization:
-        solver, published = self._solver(problem, x.size), self._paper is not None
+    def _choices(self, problem: Problem, x: Array) -> assembly.Choices:
+        solver, paper = self._solver(problem, x.size), self._paper
         self._refuse_misfits(problem, x, solver)
-        dense, secant = solver.dense and self.order > 1, isinstance(self.hessian, LBFGS)
-        hessian = "gauss-newton" if self.hessian == "gauss-newton" else "exact"
-        if problem.squares and self.order == 2 and self.hessian is None and not published:
-            hessian = "hybrid"
-        unscaled = self.scaling is None and (published or isinstance(problem.domain, Projected))
-        diagonal = (
-            self.scaling is None or isinstance(self.scaling, str) and self.scaling == "diagonal"
-        )
-        krylov = isinstance(solver, KrylovSubproblem) and self.order > 1 and not secant
-        stepper = Stepper(
+        return assembly.Choices(
+            assembly.DEFAULT if paper is None else assembly.published(self._rule, paper),
+            self.order,
             solver,
-            rule=self._rule if published else "adaptive",
-            kappa=self._paper if self._paper is not None else 0.0,
-            cauchy=self._cauchy,
-            probes=not (published or secant or self.order == 1),
+            self.update,
+            self.scaling,
+            self.hessian,
+            self.sigma0,
+            self.eta1,
+            self._cauchy,
         )
-        return Regularization(
-            Expansion(problem, self.order, dense, hessian),
-            stepper,
-            update=self.update,
-            threshold=self.eta1,
-            sigma0=self.sigma0,
-            pairs=self.hessian.pairs if isinstance(self.hessian, LBFGS) else None,
-            adaptive_scale=(dense or krylov) and diagonal and not unscaled,
-            model_ratio=published and self._rule == "s",
-            accelerates=hessian == "hybrid" and not isinstance(problem.domain, Projected),
-            published=published,
-        )
+
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
+        in_unit = functools.partial(self._choices(problem, x).assemble, problem, goal)
+        return Rescaled(goal, in_unit) if problem.squares and self._paper is None else in_unit()
 
 
 def _as_in_the_papers(constant: float, parts: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The slides' first-order method for f + h(c(x)), with quadratic regularization."""
+"""A pass judges the pending step, then minimizes ∇fᵀs + h(c + Js) + σ‖s‖²/2 for the next."""
 
 import dataclasses
 from typing import NamedTuple
@@ -9,25 +9,26 @@ from jax import Array
 
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.convex import Norm
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient
+from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.methods import stopping
 from arcjax._src.methods.base import (
     Algorithm,
-    Evaluation,
-    Goal,
-    Method,
-    Problem,
+    Candidate,
+    Judged,
     Report,
     Solution,
     Work,
     first_status,
 )
-from arcjax._src.methods.composite.linearized import Cuts, no_cuts, solve_linearized
-from arcjax._src.parts.sigma import InterpolatedSigma, Trial, acceptance
-from arcjax._src.status import RUNNING, Status
+from arcjax._src.methods.composite.linearized import Answer, Cuts, no_cuts, solve_linearized
+from arcjax._src.methods.composite.rules import Rules
+from arcjax._src.parts import precision
+from arcjax._src.parts.models import Point
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Goal, Outer, Problem
+from arcjax._src.parts.ratios import acceptance
+from arcjax._src.parts.sigma import Trial
+from arcjax._src.status import PROPOSED, RUNNING, Status
 
 DENSE_ENTRIES = 2**20
 # Steps that may promise only rounding before the solve ends.
@@ -36,51 +37,44 @@ PATIENCE = 10
 
 class State(NamedTuple):
     status: Array
-    point: Evaluation
+    point: Point  # its gradient is f's, and its residual is c
     trial: Array
-    predicted: Array
-    length: Array
+    answer: Answer  # the linearized problem's, which led to `trial`
     noise: Array
     sigma: Array
     scale: Array
     cuts: Cuts
-    dual: Array
-    force: Array
     optimality: Array
-    steepest: Array
     idle: Array
     fresh: Array
-    last: tuple[Array, Array, Array]
 
 
 @dataclasses.dataclass(frozen=True)
 class ProxLinear(Algorithm):
     problem: Problem
+    goal: Goal
+    rules: Rules
 
-    def _outer(self) -> Norm | linalg.Operator:
+    @property
+    def _outer(self) -> Outer:
         assert self.problem.outer is not None
-        return self.problem.outer.shape
+        return self.problem.outer
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        zero, no, start = jnp.zeros((), x.dtype), jnp.array(False), carried or {}
+        zero, zeros, carried = jnp.zeros((), x.dtype), jnp.zeros_like(x), carried or {}
         values = jnp.zeros(jax.eval_shape(self.problem.constraints, x).shape, x.dtype)
         return State(
-            jnp.int32(RUNNING),
-            Evaluation(x, zero, x, values),
-            x,
-            zero,
-            zero,
-            zero,
-            start.get("sigma", zero),
-            start.get("scale", jnp.zeros_like(x)),
-            no_cuts(self._outer(), values, x.size),
-            values,
-            x,
-            zero,
-            start.get("steepest", zero),
-            jnp.int32(0),
-            ~no,
-            (zero, no, zero),
+            status=jnp.int32(RUNNING),
+            point=Point(x, zero, zeros, values),
+            trial=x,
+            answer=Answer(zeros, zero, zero, zeros, zero, values),
+            noise=zero,
+            sigma=carried.get("sigma", zero),
+            scale=carried.get("scale", zeros),
+            cuts=no_cuts(self._outer.shape, values, x.size),
+            optimality=zero,
+            idle=jnp.int32(0),
+            fresh=jnp.array(True),
         )
 
     def restart(self, state: State, x: Array) -> State:
@@ -88,62 +82,43 @@ class ProxLinear(Algorithm):
             status=jnp.int32(RUNNING), trial=x, fresh=jnp.array(True), idle=jnp.int32(0)
         )
 
-    def _scale(self, state: State, jacobian: Jacobian, gradient: Array) -> Array:
-        """The Jacobian's largest column norms so far, which free the steps from x's units."""
-        if jacobian.matrix is None or isinstance(self.problem.domain, Projected):
-            return jnp.ones_like(gradient)
-        size = jnp.maximum(norm(jacobian.matrix.T), state.scale)
-        return jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
+    def reconsider(self, state: State) -> State:
+        anew = self.restart(state, state.point.x)
+        return anew._replace(sigma=0 * state.sigma, scale=0 * state.scale)
 
-    def step(self, state: State, goal: Goal, spare: Array) -> tuple[State, Work]:
-        problem, outer, eps, domain = (
-            self.problem,
-            self._outer(),
-            self.problem.eps,
-            self.problem.domain,
-        )
-        exact = outer.value if isinstance(outer, Norm) else outer
+    def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
+        problem, rules, domain, fresh = self.problem, self.rules, self.problem.domain, state.fresh
         smooth, gradient = jax.value_and_grad(problem.function)(state.trial)
         values = problem.constraints(state.trial)
-        reached = Evaluation(state.trial, smooth + exact(values), gradient, values)
+        reached = Point(state.trial, smooth + self._outer(values), gradient, values)
         finite = jnp.isfinite(reached.value + 0 * jnp.sum(gradient))
-        actual = state.point.value - reached.value
-        ratio, accepted = acceptance(actual, state.predicted, finite, 0.01, state.noise)
-        point = select(accepted | state.fresh, reached, state.point)
+        trial = self._judge(state, reached, finite)
+        point = select(trial.accepted | fresh, reached, state.point)
+        x, values = point.x, point.residual
+        assert values is not None
 
-        x, dense = point.x, point.x.size * values.size <= DENSE_ENTRIES
-        jacobian = Jacobian.at(problem.constraints, x, dense)
-        scale = self._scale(state, jacobian, gradient)
-        jacobian, gradient = (
-            jacobian.scaled(jnp.ones_like(values), 1 / scale),
-            point.gradient / scale,
-        )
-        probe = linalg.generic_vector(x.size, x.dtype)
-        slope = norm(gradient) + norm(jacobian.push(probe)) / norm(probe)
-        reach = jnp.maximum(norm(scale * x), quotient(jnp.abs(point.value), slope))
-        natural = quotient(slope, reach, 1)
-        trial = Trial(ratio, accepted, actual, state.predicted, -state.predicted, state.length, 1)
-        informative = ~state.fresh & (state.predicted > state.noise)
-        sigma = jnp.where(
-            informative | ~accepted & ~state.fresh,
-            InterpolatedSigma()(state.sigma, trial),
-            state.sigma / jnp.where(state.fresh, 1, 2),
-        )
-        # The dual bound divides by σ, so a much smaller one would drown it in rounding.
-        sigma = jnp.where(
-            sigma > 0, jnp.maximum(sigma, eps**0.25 * natural), jnp.where(natural > 0, natural, 1)
-        )
+        jacobian = Jacobian.at(problem.constraints, x, x.size * values.size <= DENSE_ENTRIES)
+        scale = rules.scale(state.scale, jacobian)
+        jacobian = jacobian.scaled(jnp.ones_like(values), 1 / scale)
+        natural = _natural_sigma(point, jacobian, scale)
+        updated = jnp.where(fresh, state.sigma, rules.update(state.sigma, trial, state.noise))
+        sigma = rules.limit(updated, natural)
 
-        cuts = state.cuts.with_cut(exact, point.values, state.fresh)
-        rounding = dot(
-            jnp.abs(cuts.dual), jacobian.row_norms(scale * jnp.abs(x)) + jnp.abs(point.values)
-        )
-        noise = (
-            8 * eps * (jnp.abs(point.value) + rounding + dot(jnp.abs(point.gradient), jnp.abs(x)))
-        )
-        region = None if domain is None else domain.steps_from(x, scale)
+        cuts = state.cuts.with_cut(self._outer, values, fresh)
+        terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient), jnp.abs(x))
+        terms += dot(jnp.abs(cuts.dual), jacobian.row_norms(scale * jnp.abs(x)) + jnp.abs(values))
+        noise = 2 * Precision(problem.eps).rounding * terms
         answer, cuts = solve_linearized(
-            outer, cuts, gradient, point.values, jacobian, sigma, region, eps, noise
+            self._outer.shape,
+            cuts,
+            point.gradient / scale,
+            values,
+            jacobian,
+            sigma,
+            None if domain is None else domain.steps_from(x, scale),
+            problem.eps,
+            noise,
+            rules.gap,
         )
         following = (
             x + answer.step / scale if domain is None else domain.move(x, answer.step, scale)
@@ -152,62 +127,59 @@ class ProxLinear(Algorithm):
         force = scale * answer.force
         linear = norm(force) if domain is None else domain.linear_decrease(x, force)
         optimality = jnp.maximum(answer.slack, 0) + linear  # an upper bound on the slides' ψ
-        free = norm(answer.force if domain is None else domain.unblocked(x, force) / scale)
-        steepest = jnp.maximum(state.steepest, slope)
-        flat = answer.bound <= noise
-        settled = flat & (free <= eps ** (1 / 3) * jnp.maximum(slope, eps**0.25 * steepest))
-        idle = jnp.where(flat | (answer.decrease <= noise), state.idle + 1, 0)
+        idle = jnp.where(answer.decrease <= noise, state.idle + 1, 0)
+        exact = (answer.bound <= noise) & (norm(answer.step) <= _resolution(problem, scale * x))
+        tol = self.goal.tol
         status = first_status(
-            (state.fresh & ~finite, Status.NONFINITE),
-            (settled if goal.tol is None else optimality <= goal.tol, Status.CONVERGED),
-            (stopping.diverged(x), Status.UNBOUNDED),
-            (idle > PATIENCE, Status.PRECISION_LIMIT),
+            (fresh & ~finite, Status.NONFINITE),
+            (exact, PROPOSED) if tol is None else (optimality <= tol, Status.CONVERGED),
+            (precision.diverged(x, point.value), Status.UNBOUNDED),
+            (idle > PATIENCE, PROPOSED if tol is None else Status.PRECISION_LIMIT),
         )
-        length = norm(answer.step)
-        last = jnp.where(state.fresh, jnp.nan, ratio), accepted | state.fresh, state.length
-        return State(
-            status,
-            point,
-            following,
-            answer.decrease + sigma * length**2 / 2,
-            length,
-            noise,
-            sigma,
-            scale,
-            cuts,
-            answer.dual,
-            force,
-            optimality,
-            steepest,
-            idle,
-            jnp.array(False),
-            last,
-        ), Work(~state.fresh, 1, 0)
+        no = jnp.array(False)
+        state = State(
+            status, point, following, answer, noise, sigma, scale, cuts, optimality, idle, no
+        )
+        return (
+            state,
+            Judged(trial.ratio, trial.accepted | fresh, trial.step_norm),
+            Work(~fresh, 1, 0),
+        )
+
+    def _judge(self, state: State, reached: Point, finite: Array) -> Trial:
+        length, actual = norm(state.answer.step), state.point.value - reached.value
+        predicted = state.answer.decrease + state.sigma * length**2 / 2  # ℓ(x, 0) − ℓ(x, s)
+        ratio, accepted = acceptance(actual, predicted, finite, self.rules.eta1, state.noise)
+        return Trial(ratio, accepted, actual, predicted, -predicted, length, 1)
 
     def report(self, state: State) -> Report:
-        return Report(
-            state.point.x, state.point.value, state.optimality, 0, state.sigma, *state.last
-        )
+        return Report(state.point.x, state.point.value, state.optimality, 0, state.sigma)
 
-    def finish(self, state: State, goal: Goal) -> Solution:
-        point, domain = state.point, self.problem.domain
-        held = None if domain is None else state.force - domain.unblocked(point.x, state.force)
-        carried = {name: getattr(state, name) for name in ("sigma", "scale", "steepest")}
+    def candidate(self, state: State) -> Candidate:
+        return Candidate(state.point.x, -state.answer.dual, gap=state.answer.slack)
+
+    def finish(self, state: State) -> Solution:
+        point, domain, force = state.point, self.problem.domain, state.scale * state.answer.force
         return Solution(
             point.x,
             point.value,
             state.status,
             state.optimality,
-            0 * state.sigma,
-            -state.dual,
-            None,
-            held,
-            carried,
+            violation=jnp.zeros_like(point.value),
+            eq=-state.answer.dual,
+            ineq=None,
+            bounds=None if domain is None else force - domain.unblocked(point.x, force),
+            carried={"sigma": state.sigma, "scale": state.scale},
         )
 
 
-class Composite(Method):
-    """The method of `minimize_composite`."""
+def _natural_sigma(point: Point, jacobian: Jacobian, scale: Array) -> Array:
+    """The objective's slope, over the distance that x and its value suggest."""
+    probe = linalg.generic_vector(point.x.size, point.x.dtype)
+    slope = norm(point.gradient / scale) + norm(jacobian.push(probe)) / norm(probe)
+    reach = jnp.maximum(norm(scale * point.x), quotient(jnp.abs(point.value), slope))
+    return quotient(slope, reach, 1)
 
-    def _fit(self, problem: Problem, x: Array) -> ProxLinear:
-        return ProxLinear(problem)
+
+def _resolution(problem: Problem, scaled: Array) -> Array:
+    return Precision(problem.eps).half * norm(scaled)

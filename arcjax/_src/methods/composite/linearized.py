@@ -4,7 +4,7 @@ This is the method of multipliers, whose smooth inner problems ARC solves. A use
 by values and subgradients, so it is modelled by cutting planes, to which each round adds one.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
 from arcjax._src.kernels.normals import Jacobian
 from arcjax._src.methods.arp.method import ARC
-from arcjax._src.methods.base import Goal, Problem
+from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.status import RUNNING
 
 # The penalty grows tenfold a round, so a norm's rounds span the digits of a double.
@@ -79,7 +79,9 @@ def solve_linearized(
     region: Domain | None,
     eps: float,
     noise: Array,
+    gap: float,
 ) -> tuple[Answer, Cuts]:
+    """The step misses the least value by at most `gap` of its decrease, or else by `noise`."""
     shape, exact = (outer, outer.value) if isinstance(outer, Norm) else (MAXIMUM, outer)
     here, zero = exact(values), jnp.zeros_like(gradient)
 
@@ -132,7 +134,7 @@ def solve_linearized(
         count, best = carry[:2]
         rounds = NORM_ROUNDS if isinstance(outer, Norm) else CUT_ROUNDS
         return (count < rounds) & (
-            best.bound - best.decrease > jnp.maximum(0.01 * best.decrease, noise / 4)
+            best.bound - best.decrease > jnp.maximum(gap * best.decrease, noise / 4)
         )
 
     first = certified(cuts)
@@ -145,10 +147,13 @@ def solve_linearized(
 
 
 def _minimize(problem: Problem, start: Array) -> Array:
-    algorithm = ARC()._fit(problem, start)
-    _, state = while_loop(
-        lambda carry: (carry[0] < NEWTON_STEPS) & (carry[1].status == RUNNING),
-        lambda carry: (carry[0] + 1, algorithm.step(carry[1], Goal(), NEWTON_STEPS - carry[0])[0]),
-        (jnp.int32(0), algorithm.init(start, None)),
-    )
-    return state.point.x
+    algorithm = ARC()._fit(problem, start, Goal())
+
+    def advance(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        spare, extent, state = carry
+        state = algorithm.step(state, spare, extent)[0]
+        return spare - 1, jnp.maximum(extent, jnp.abs(state.point.x)), state
+
+    first = jnp.int32(NEWTON_STEPS), jnp.abs(start), algorithm.init(start, None)
+    going = lambda carry: (carry[0] > 0) & (carry[2].status == RUNNING)
+    return while_loop(going, advance, first)[2].point.x

@@ -8,10 +8,9 @@ from jax import Array
 
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, largest, norm, quotient, tiny
-from arcjax._src.methods import stopping
 from arcjax._src.methods.base import (
     Algorithm,
-    Goal,
+    Judged,
     Report,
     Solution,
     Work,
@@ -19,16 +18,20 @@ from arcjax._src.methods.base import (
     same_shapes,
 )
 from arcjax._src.methods.ssarcqk import controls as adapt
+from arcjax._src.methods.ssarcqk import stopping
 from arcjax._src.methods.ssarcqk.barrier import Pairs
 from arcjax._src.methods.ssarcqk.local import Local, localize
 from arcjax._src.methods.ssarcqk.proposal import propose
 from arcjax._src.methods.ssarcqk.state import Controls, Point, Proposal, Setting, State
-from arcjax._src.parts.sigma import acceptance
-from arcjax._src.status import RUNNING, Status
+from arcjax._src.parts import precision
+from arcjax._src.parts.problem import Goal
+from arcjax._src.parts.ratios import acceptance
+from arcjax._src.status import PROPOSED, RUNNING, Status
 
 
 @dataclasses.dataclass(frozen=True)
 class Interior(Algorithm):
+    goal: Goal
     setting: Setting
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
@@ -56,11 +59,11 @@ class Interior(Algorithm):
             fresh=~no,
             resumed=jnp.array(carried is not None),
             memory=self.setting.solver.init(w),
-            last=(zero, no, zero),
+            last=Judged(zero, no, zero),
         )
 
-    def step(self, state: State, goal: Goal, spare: Array) -> tuple[State, Work]:
-        setting, reached = self.setting, self._evaluate(state)
+    def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
+        setting, goal, reached = self.setting, self.goal, self._evaluate(state)
         finite = jnp.isfinite(
             reached.value + 0 * (jnp.sum(reached.gradient + reached.w) + jnp.sum(reached.values))
         )
@@ -80,7 +83,7 @@ class Interior(Algorithm):
         hopeless = self._violated(moved, local, 0.5, goal)
         status = first_status(
             (state.fresh & ~finite, Status.NONFINITE),
-            (ended & controls.optimizing, Status.CONVERGED),
+            (ended & controls.optimizing, self._success(moved)),
             (
                 ended & (controls.uniform > 0),
                 jnp.where(hopeless, Status.INFEASIBLE, Status.PRECISION_LIMIT),
@@ -88,7 +91,20 @@ class Interior(Algorithm):
             (~stationary, failure),
         )
         moved = moved._replace(status=status, settled=moved.settled | ended, fresh=jnp.array(False))
-        return moved, Work(~state.fresh, 1, products)
+        return moved, moved.last, Work(~state.fresh, 1, products)
+
+    def _success(self, state: State) -> Array | int:
+        """The status of a point that passes the method's own test."""
+        if self.goal.tol is not None:
+            return Status.CONVERGED
+        if self.goal.residual_tol is None:
+            return PROPOSED
+        small = jnp.sqrt(2 * state.point.value) <= self.goal.residual_tol
+        return jnp.where(small, Status.CONVERGED, PROPOSED)
+
+    def reconsider(self, state: State) -> State:
+        evidence = stopping.no_evidence(jnp.zeros_like(state.error))
+        return state._replace(status=jnp.int32(RUNNING), evidence=evidence, settled=False)
 
     def _evaluate(self, state: State) -> Point:
         form, problem, proposal = self.setting.form, self.setting.problem, state.proposal
@@ -143,7 +159,7 @@ class Interior(Algorithm):
                 radius=adapt.next_radius(controls.radius, step, ratio, accepted)
             ),
             escapes=jnp.where(accepted & step.escaping, 0, state.escapes + step.escaping),
-            last=(jnp.where(state.fresh, jnp.nan, ratio), accepted, step.length),
+            last=Judged(ratio, accepted, step.length),
         ), attempt
 
     def _assess(
@@ -198,9 +214,10 @@ class Interior(Algorithm):
         stuck = optimizing & (stalled | settled & (attempt.motion <= eps))
         restorable = self._violated(state, local, 0.75, goal)
         runaway = (point.value < controls.abyss) & ~self._violated(state, local, 0.5, goal)
-        runaway |= stopping.diverged(point.w)
+        runaway |= precision.diverged(point.w, point.value)
         failure = first_status(
-            (runaway, Status.UNBOUNDED), (stuck & ~restorable, Status.PRECISION_LIMIT)
+            (runaway, Status.UNBOUNDED),
+            (stuck & ~restorable, PROPOSED if goal.tol is None else Status.PRECISION_LIMIT),
         )
 
         stiff = 2 * barrier.curvature(point.pairs) * local.scale**2 > controls.curvature
@@ -226,7 +243,6 @@ class Interior(Algorithm):
             state.optimality,
             violation,
             sigma,
-            *state.last,
             state.controls.restoring,
         )
 
@@ -237,7 +253,7 @@ class Interior(Algorithm):
             | {"slacks": point.w[self.setting.form.size :]}
         )
 
-    def finish(self, state: State, goal: Goal) -> Solution:
+    def finish(self, state: State) -> Solution:
         point = state.point
         return self.setting.form.solution(
             point.w,

@@ -9,7 +9,7 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import Operator, dot
 from arcjax._src.kernels.normals import Normals
-from arcjax._src.methods.base import Problem
+from arcjax._src.parts.problem import Problem
 from arcjax._src.subproblems.base import Quadratic
 
 

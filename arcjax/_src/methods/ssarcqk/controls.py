@@ -6,10 +6,10 @@ from jax import Array
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, largest, norm, quotient, tiny
 from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.methods import stopping
-from arcjax._src.methods.base import Goal
+from arcjax._src.methods.ssarcqk import stopping
 from arcjax._src.methods.ssarcqk.local import Local
 from arcjax._src.methods.ssarcqk.state import Controls, Proposal, Setting, State
+from arcjax._src.parts.problem import Goal
 
 # Restoration begins after this many steps that each promised under this share of the violation.
 CRAWL_STEPS, CRAWL_GAIN = 4, 0.01
@@ -30,7 +30,7 @@ def measure_rows(setting: Setting, state: State, jacobian: Jacobian) -> State:
     x, length = point.w[: form.size], setting.length(point)
     rows = jacobian.row_norms(form.join(jnp.ones_like(x)) * setting.barrier.free)
     rows = jnp.maximum(rows, 1e-3 * jnp.abs(form.shortfalls(point.values)) / length)
-    adapting = state.last[1] & controls.optimizing & (controls.uniform == 0)
+    adapting = state.last.accepted & controls.optimizing & (controls.uniform == 0)
     rows = jnp.where(adapting, jnp.maximum(rows, 0.9 * controls.row_sizes), controls.row_sizes)
     rows = jnp.where(
         rows > 0, rows, jnp.where(point.values != 0, jnp.abs(point.values) / length, 1)
@@ -129,7 +129,7 @@ def switch_aim(setting: Setting, state: State, rounding: Array) -> State:
 def revive_barrier(setting: Setting, state: State) -> State:
     """A step off a saddle begins a new descent, which a spent barrier could not guide."""
     point, controls, step = state.point, state.controls, state.proposal
-    escaped = step.escaping & state.last[1]
+    escaped = step.escaping & state.last.accepted
     weight = jnp.where(escaped, step.predicted / setting.barrier.count, controls.barrier)
     revived = controls._replace(
         barrier=weight,
@@ -172,7 +172,7 @@ def lower_barrier(setting: Setting, state: State, local: Local, goal: Goal) -> S
             optimizing, jnp.clip(least, 1e-3 * enough, 0.1 * enough + 1e-3 * least), least
         )
     weight = jnp.minimum(jnp.maximum(weight, least), controls.barrier)
-    weight = jnp.where(state.last[1] & ~state.fresh, weight, controls.barrier)
+    weight = jnp.where(state.last.accepted & ~state.fresh, weight, controls.barrier)
     return state._replace(controls=controls._replace(barrier=weight))
 
 

@@ -8,10 +8,11 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.methods.arp.method import ARC
-from arcjax._src.methods.base import Algorithm, Method, Problem
+from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.methods.ssarcqk.algorithm import Interior
 from arcjax._src.methods.ssarcqk.published import PublishedSSARCqK
 from arcjax._src.methods.ssarcqk.state import Setting
+from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
@@ -19,9 +20,9 @@ from arcjax._src.subproblems.lanczos import Lanczos
 from arcjax._src.subproblems.shifts import Shifts
 
 
-def _published(problem: Problem, x: Array) -> Algorithm:
+def _published(problem: Problem, x: Array, goal: Goal) -> Algorithm:
     form = Slacked(problem, x)
-    return PublishedSSARCqK(form, None if form.small or not form.rows else form.sparsity())
+    return PublishedSSARCqK(goal, form, None if form.small or not form.rows else form.sparsity())
 
 
 class ARCqK(Method):
@@ -38,13 +39,17 @@ class ARCqK(Method):
         """`SSARCqK.as_published()` without constraints."""
         return cls(_paper=True)
 
-    def _fit(self, problem: Problem, x: Array) -> Algorithm:
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if problem.constrained or problem.domain is not None:
             raise ValueError(
                 "`method=ARCqK()` handles no constraints; pass method=ARC() for `bounds` or "
                 "`within`, or SSARCqK() for `eq` and `ineq`."
             )
-        return _published(problem, x) if self._paper else ARC(subproblem=Shifts())._fit(problem, x)
+        return (
+            _published(problem, x, goal)
+            if self._paper
+            else ARC(subproblem=Shifts())._fit(problem, x, goal)
+        )
 
 
 class SSARCqK(Method):
@@ -77,21 +82,21 @@ class SSARCqK(Method):
         """Algorithm 2 with the paper's constants and β₀ = μ₋₁ = 1, for equalities only.
 
         The vertical step shrinks after a rejection, as (5) requires. The test is
-        max(‖Zᵀg‖, ‖c‖) ≤ `tol`; with no `tol`, the threshold is the root of the dtype's eps.
+        max(‖Zᵀg‖, ‖c‖) ≤ `tol`. If a rejection leaves no larger shift, the status is `STALLED`.
         """
         return cls(_paper=True)
 
-    def _fit(self, problem: Problem, x: Array) -> Algorithm:
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if self._paper:
             if problem.ineq is not None or problem.domain is not None:
                 raise ValueError(
                     "`method=SSARCqK.as_published()` handles `eq` only; pass method=SSARCqK()."
                 )
-            return _published(problem, x)
+            return _published(problem, x, goal)
         if isinstance(problem.domain, Projected):
             raise ValueError("`method=SSARCqK()` cannot handle this `within`; pass method=ARpGC().")
         if not problem.constrained:
-            return ARC(subproblem=self.subproblem)._fit(problem, x)
+            return ARC(subproblem=self.subproblem)._fit(problem, x, goal)
         problem.require_second_derivatives()
         form = Slacked(problem, x)
         solver = self.subproblem or (ROUGH_DENSE if form.small else Lanczos())
@@ -103,4 +108,4 @@ class SSARCqK(Method):
                 x.dtype.itemsize,
                 "Pass subproblem=Lanczos(), which is matrix-free.",
             )
-        return Interior(Setting(form, solver, x))
+        return Interior(goal, Setting(form, solver, x))

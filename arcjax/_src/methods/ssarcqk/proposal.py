@@ -63,7 +63,7 @@ def propose(
     violation = norm(residuals)
     gain = controls.optimizing * (violation - norm(residuals + local.jacobian.push(step)))  # (18)
     # Unlike (23), the penalty may fall, since a large one from far away would slow the end.
-    penalty = jnp.where(state.last[1] & controls.optimizing, 0.5, 1) * controls.penalty
+    penalty = jnp.where(state.last.accepted & controls.optimizing, 0.5, 1) * controls.penalty
     ample = 100 * (norm(local.multipliers / controls.weights) + norm(local.gradient))
     penalty = jnp.where((ample > 0) & controls.optimizing, jnp.minimum(penalty, ample), penalty)
     penalty = jnp.maximum(1.5 * least_penalty(decrease, gain, 0.3), penalty)

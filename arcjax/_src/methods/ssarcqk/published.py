@@ -11,23 +11,18 @@ from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient, tiny
 from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Normals
 from arcjax._src.kernels.sparse import SparseJacobian
-from arcjax._src.methods.base import (
-    Algorithm,
-    Evaluation,
-    Goal,
-    Report,
-    Solution,
-    Work,
-    first_status,
-)
+from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
 from arcjax._src.methods.ssarcqk.composite_step import (
     horizontal_model,
     lagrangian_hessian,
     least_penalty,
 )
-from arcjax._src.parts.sigma import acceptance
+from arcjax._src.parts.models import Point
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Goal
+from arcjax._src.parts.ratios import acceptance
 from arcjax._src.parts.slacks import Slacked
-from arcjax._src.status import RUNNING, Status
+from arcjax._src.status import PROPOSED, RUNNING, Status
 from arcjax._src.subproblems.base import Request
 from arcjax._src.subproblems.shifts import Memory, Shifts
 
@@ -36,18 +31,18 @@ GAMMA_1, GAMMA_2, ETA_1, ETA_2, TAU_1, TAU_2, NU = 0.1, 5.0, 0.01, 0.75, 2.0, 1.
 
 class State(NamedTuple):
     status: Array
-    point: Evaluation
+    point: Point  # its residual is c
     trial: Array
     predicted: Array
     beta: Array
     penalty: Array
     multipliers: Array
     optimality: Array
-    steepest: Array
+    steepest: Array  # the largest ‖∇f‖, which sets the threshold if there is no `tol`
+    wary: Array  # the certificate has refused a point at that threshold
     factored: Array
     fresh: Array
     memory: Memory
-    last: tuple[Array, Array, Array]
 
 
 class _Unconstrained(Normals):
@@ -63,6 +58,7 @@ class _Unconstrained(Normals):
 
 @dataclasses.dataclass(frozen=True)
 class PublishedSSARCqK(Algorithm):
+    goal: Goal
     form: Slacked
     sparse: SparseJacobian | None
     solver: Shifts = Shifts(published=True)
@@ -76,7 +72,7 @@ class PublishedSSARCqK(Algorithm):
         start = carried or {"beta": zero + 1, "penalty": zero + 1, "steepest": zero}
         return State(
             jnp.int32(RUNNING),
-            Evaluation(x, zero, x, rows),
+            Point(x, zero, x, rows),
             x,
             zero,
             start["beta"],
@@ -85,9 +81,9 @@ class PublishedSSARCqK(Algorithm):
             zero,
             start["steepest"],
             no,
+            no,
             ~no,
             self.solver.init(x),
-            (zero, no, zero),
         )
 
     def _normals(self, x: Array, factored: Array) -> Normals:
@@ -98,18 +94,20 @@ class PublishedSSARCqK(Algorithm):
             return DenseNormals(jacobian.matrix)
         return IterativeNormals(jacobian, x, self.sparse, factored)
 
-    def step(self, state: State, goal: Goal, spare: Array) -> tuple[State, Work]:
-        problem, old = self.form.problem, state.point
-        reached = Evaluation(
+    def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
+        problem, goal, old = self.form.problem, self.goal, state.point
+        reached = Point(
             state.trial,
             *jax.value_and_grad(problem.objective)(state.trial),
             problem.constraints(state.trial),
         )
         finite = jnp.isfinite(
-            reached.value + 0 * (jnp.sum(reached.gradient) + jnp.sum(reached.values))
+            reached.value + 0 * (jnp.sum(reached.gradient) + jnp.sum(reached.residual))
         )
         actual = (
-            old.value - reached.value + state.penalty * (norm(old.values) - norm(reached.values))
+            old.value
+            - reached.value
+            + state.penalty * (norm(old.residual) - norm(reached.residual))
         )
         ratio, accepted = acceptance(actual, state.predicted, finite, ETA_1)  # (24)
         point = select(accepted | state.fresh, reached, old)
@@ -126,7 +124,7 @@ class PublishedSSARCqK(Algorithm):
         x, normals = point.x, self._normals(point.x, state.factored)
         multipliers = normals.multipliers(point.gradient)
         hessian = lagrangian_hessian(problem, x, 1, multipliers, 0, False)
-        newton, _ = normals.restore(point.values, tiny(beta) ** -0.4)
+        newton, _ = normals.restore(point.residual, tiny(beta) ** -0.4)
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton + 0 * x), 1))  # (5)
         vertical = alpha * newton + 0 * x  # (4)
         model = horizontal_model(normals, hessian, point.gradient, vertical, beta, jnp.array(False))
@@ -136,52 +134,61 @@ class PublishedSSARCqK(Algorithm):
         decrease = across.decrease - dot(
             vertical, point.gradient + hessian.product(vertical) / 2
         )  # (19), (20)
-        gain = alpha * norm(point.values)  # (18), for a Jacobian of full rank
+        gain = alpha * norm(point.residual)  # (18), for a Jacobian of full rank
         least, penalty = least_penalty(decrease, gain, NU), state.penalty  # (22)
         raised = jnp.maximum(least, jnp.maximum(TAU_1 * penalty, penalty + TAU_2))
         penalty = jnp.where(penalty < least, raised, penalty)  # (23)
 
         trial, optimality = x + vertical + across.vector, norm(normals.project(point.gradient))
         steepest = jnp.maximum(state.steepest, norm(point.gradient))
-        tol = problem.eps**0.5 * jnp.minimum(steepest, 1) if goal.tol is None else goal.tol
-        allowed = problem.eps**0.5 if goal.feasibility is None else goal.feasibility
+        eps, violation = Precision(problem.eps), norm(point.residual)
+        tol = ~state.wary * eps.half * jnp.minimum(steepest, 1) if goal.tol is None else goal.tol
+        allowed = eps.accuracy if goal.feasibility is None else goal.feasibility
+        # The same step again, after a rejection, shows that the shifts have run out.
+        repeated = ~accepted & ~state.fresh & jnp.all(trial == state.trial)
+        lost = jnp.all(trial == x) | repeated & (decrease <= eps.noise(point.value))
         status = first_status(
             (state.fresh & ~finite, Status.NONFINITE),
-            ((optimality <= tol) & (norm(point.values) <= allowed), Status.CONVERGED),
             (
-                request.wanted & jnp.all(trial == x) | (beta < tiny(beta) ** 0.5),
-                Status.PRECISION_LIMIT,
+                (optimality <= tol) & (violation <= allowed),
+                PROPOSED if self.proposes else Status.CONVERGED,
+            ),
+            (request.wanted & lost, PROPOSED if self.proposes else Status.PRECISION_LIMIT),
+            (
+                request.wanted & repeated | ~jnp.any(memory.betas > 0) & (across.products > 0),
+                Status.STALLED,
             ),
         )
-        last = (
-            jnp.where(state.fresh, jnp.nan, ratio),
-            accepted | state.fresh,
-            norm(state.trial - old.x),
-        )
+        judged = Judged(ratio, accepted | state.fresh, norm(state.trial - old.x))
         factored = normals.hard if isinstance(normals, IterativeNormals) else state.factored
-        return State(
-            status,
-            point,
-            trial,
-            decrease + penalty * gain,
-            beta,
-            penalty,
-            multipliers,
-            optimality,
-            steepest,
-            factored,
-            jnp.array(False),
-            memory,
-            last,
-        ), Work(~state.fresh, 1, across.products + 2)
+        return (
+            State(
+                status,
+                point,
+                trial,
+                decrease + penalty * gain,
+                beta,
+                penalty,
+                multipliers,
+                optimality,
+                steepest,
+                state.wary,
+                factored,
+                jnp.array(False),
+                memory,
+            ),
+            judged,
+            Work(~state.fresh, 1, across.products + 2),
+        )
 
     def report(self, state: State) -> Report:
         point = state.point
-        return Report(
-            point.x, point.value, state.optimality, norm(point.values), 1 / state.beta, *state.last
-        )
+        return Report(point.x, point.value, state.optimality, norm(point.residual), 1 / state.beta)
 
-    def finish(self, state: State, goal: Goal) -> Solution:
+    def reconsider(self, state: State) -> State:
+        return state._replace(status=jnp.int32(RUNNING), wary=jnp.array(True))
+
+    def finish(self, state: State) -> Solution:
         point, carried = (
             state.point,
             {name: getattr(state, name) for name in ("beta", "penalty", "steepest")},
@@ -194,5 +201,5 @@ class PublishedSSARCqK(Algorithm):
             fun=point.value,
             status=state.status,
             optimality=state.optimality,
-            violation=norm(point.values),
+            violation=norm(point.residual),
         )

@@ -8,7 +8,8 @@ from jax import Array
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.linalg import largest, norm
 from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.methods import stopping
+from arcjax._src.methods.base import Judged
+from arcjax._src.methods.ssarcqk import stopping
 from arcjax._src.methods.ssarcqk.barrier import Barrier, Pairs
 from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.base import Subproblem
@@ -83,7 +84,7 @@ class State(NamedTuple):
     fresh: Array
     resumed: Array
     memory: Any
-    last: tuple[Array, Array, Array]  # the judged step's ρ, acceptance and length
+    last: Judged
 
 
 class Setting:

@@ -1,7 +1,7 @@
 """ARpGC, short-step ARC and SSSD: three rules for one two-phase scheme."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,27 +11,28 @@ from arcjax._src import checks
 from arcjax._src.kernels.convex import TARGET_NORM
 from arcjax._src.kernels.linalg import Operator
 from arcjax._src.methods.arp.method import ARC, COCARC, ARp
-from arcjax._src.methods.base import Algorithm, Method, Outer, Problem
+from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.methods.composite.algorithm import ProxLinear
+from arcjax._src.methods.composite.rules import DefaultRules, Rules
 from arcjax._src.methods.two_phase.algorithm import TwoPhase
-from arcjax._src.methods.two_phase.state import Rule
+from arcjax._src.methods.two_phase.published import LongSteps, ShortSteps
+from arcjax._src.methods.two_phase.stages import Stages
+from arcjax._src.methods.two_phase.state import Merit
+from arcjax._src.parts.problem import Goal, Outer, Problem
 from arcjax._src.parts.slacks import Slacked
 
 
-def _on_residuals(form: Slacked, function: Operator) -> Problem:
-    return dataclasses.replace(
-        form.problem, function=function, squares=True, domain=form.domain(), eq=None, ineq=None
-    )
+def _within_set(form: Slacked, function: Operator, **fields: Any) -> Problem:
+    plain = {"domain": form.domain(), "eq": None, "ineq": None, "squares": False}
+    return dataclasses.replace(form.problem, function=function, **plain | fields)
 
 
-def _least_squares(form: Slacked, method: ARp, short_steps: bool) -> Rule:
-    return Rule(
-        lambda residuals, w: method._fit(_on_residuals(form, residuals), w),
-        2,
-        short_steps,
-        0.75,
-        method.order,
-    )
+def _least_squares(form: Slacked, method: ARp) -> Merit:
+    def inner(residuals: Operator, w: Array) -> Algorithm:
+        problem = _within_set(form, residuals, squares=True)
+        return method._choices(problem, w).assemble(problem, Goal())
+
+    return Merit(inner, lambda state: state.point.residual, 2, method.order)
 
 
 class _Targets(Method):
@@ -52,6 +53,12 @@ class _Targets(Method):
         """
         return cls(_delta=delta, _paper=True)
 
+    def _two_phase(self, form: Slacked, goal: Goal, merit: Merit, short_steps: bool) -> TwoPhase:
+        if not self._paper:
+            return TwoPhase(goal, Stages(form, goal, merit, self._delta, short_steps))
+        schedule = ShortSteps if short_steps else LongSteps
+        return TwoPhase(goal, schedule(form, goal, merit, self._delta))
+
 
 class ARpGC(_Targets):
     """Adaptive regularization of order p for general constraints.
@@ -68,7 +75,7 @@ class ARpGC(_Targets):
     order: int = eqx.field(static=True, default=2)
 
     def __check_init__(self) -> None:
-        checks.whole_number("order", self.order, 1)
+        checks.order(self.order)
 
     @classmethod
     def as_published(cls, order: int = 2, *, delta: float = 0.5) -> Self:  # pyright: ignore[reportIncompatibleMethodOverride]
@@ -82,14 +89,13 @@ class ARpGC(_Targets):
         """
         return cls(order, _delta=delta, _paper=True)
 
-    def _fit(self, problem: Problem, x: Array) -> Algorithm:
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
-            return (ARp.as_published(self.order) if self._paper else ARp(self.order))._fit(
-                problem, x
-            )
+            method = ARp.as_published(self.order) if self._paper else ARp(self.order)
+            return method._fit(problem, x, goal)
         form = Slacked(problem, x)
         inner = ARp.as_published(self.order) if self._paper else ARp(self.order, hessian="exact")
-        return TwoPhase(form, _least_squares(form, inner, False), self._delta, self._paper)
+        return self._two_phase(form, goal, _least_squares(form, inner), False)
 
 
 class ShortStepARC(_Targets):
@@ -99,14 +105,14 @@ class ShortStepARC(_Targets):
     inequalities, 2015, Algorithm 3.1). As published, it steps by `COCARC`.
     """
 
-    def _fit(self, problem: Problem, x: Array) -> Algorithm:
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
-            return (COCARC.as_published() if self._paper else ARC())._fit(problem, x)
+            return (COCARC.as_published() if self._paper else ARC())._fit(problem, x, goal)
         form = Slacked(problem, x)
         inner = ARC(hessian="exact")
         if self._paper:
             inner = (ARC if form.domain() is None else COCARC).as_published()
-        return TwoPhase(form, _least_squares(form, inner, True), self._delta, self._paper)
+        return self._two_phase(form, goal, _least_squares(form, inner), True)
 
 
 class SSSD(_Targets):
@@ -117,13 +123,13 @@ class SSSD(_Targets):
     cannot tell a saddle from a minimizer.
     """
 
-    def _fit(self, problem: Problem, x: Array) -> Algorithm:
+    def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         form = Slacked(problem, x)
 
         def inner(residuals: Operator, w: Array) -> ProxLinear:
-            smooth = _on_residuals(form, lambda _: jnp.zeros((), w.dtype))
-            return ProxLinear(
-                dataclasses.replace(smooth, squares=False, eq=residuals, outer=Outer(TARGET_NORM))
-            )
+            zero = lambda _: jnp.zeros((), w.dtype)
+            composite = _within_set(form, zero, eq=residuals, outer=Outer(TARGET_NORM))
+            rules = Rules() if self._paper else DefaultRules(problem=composite)
+            return ProxLinear(composite, Goal(), rules)
 
-        return TwoPhase(form, Rule(inner, 1, True, 0.5, 1), self._delta, self._paper)
+        return self._two_phase(form, goal, Merit(inner, lambda s: s.answer.dual, 1, 1), True)

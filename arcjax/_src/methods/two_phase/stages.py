@@ -1,117 +1,214 @@
-"""When phases end and targets move, with scaling and a falling ε_P."""
+"""The default schedule: both phases again and again, on scaled f and c, with a falling ε_P.
+
+| in          | event                      | transition   | to                           |
+|-------------|----------------------------|--------------|------------------------------|
+| OPENING     | the first pass             | `open`       | FEASIBILITY                  |
+| FEASIBILITY | ‖c‖ < δ·ε_P, stale scales  | `rescale`    | FEASIBILITY                  |
+| FEASIBILITY | ‖c‖ < δ·ε_P                | `aim`        | TARGETS                      |
+| FEASIBILITY | no step helps, infeasible  | `reweigh`    | FEASIBILITY, with one weight |
+| FEASIBILITY | no step helps              |              | the end                      |
+| TARGETS     | the target is near, passed | `retarget`   | TARGETS                      |
+| TARGETS     | r is critical              | `tighten`    | FEASIBILITY, with ε_P/10     |
+
+Once ε_P reaches rounding, `tighten` sets it to 0, and that phase 1 runs to the end.
+"""
+
+import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import rarely, select
 from arcjax._src.kernels.linalg import largest, quotient
-from arcjax._src.methods.base import (
-    Goal,
-    first_status,
-)
+from arcjax._src.methods.base import first_status
 from arcjax._src.methods.two_phase import kkt
-from arcjax._src.methods.two_phase.state import Now, Setting, Stage, State
-from arcjax._src.status import Status
+from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
+from arcjax._src.parts.precision import Precision
+from arcjax._src.status import PROPOSED, RUNNING, Status
+
+# The first ε_P, as a share of x's size, and the factor by which each stage tightens it.
+FIRST_RADIUS, TIGHTENING = 0.1, 10
+# ε_P doubles after a target is met, up to this multiple of the stage's first value. That cap falls
+# by a larger factor from stage to stage, or stages could cycle.
+REGROWTH, CAP_FALL = 3, 4
+# A stage ends at the criticality ε_P/‖x‖, but no looser than this, nor within this many roundings.
+LOOSEST, ROUNDINGS = 0.01, 100
+# Scales are stale once a constraint's gradient has grown by this factor.
+OUTGROWN = 3
+# A short step moves the target only if it has lowered r's size to this share of ε_P.
+SHORT_STEP = 0.999
+# After a stage, σ holds phase 1's steps near the violation's size. Negative curvature along the
+# constraints would otherwise undo the stage.
+CAUTION = 0.1
 
 
-def in_stages(
-    setting: Setting, state: State, now: Now, implied: Array, goal: Goal
-) -> tuple[State, Array]:
-    form, rule, eps, stage, scales = (
-        setting.form,
-        setting.rule,
-        setting.form.problem.eps,
-        state.stage,
-        state.scales,
-    )
-    length = jnp.maximum(largest(now.w[: form.size]), stage.first_radius * eps**0.25)
-    noise = eps * (length + jnp.abs(now.value) / scales.objective)
-    floor = 10 * noise / eps ** (1 - rule.accuracy)
-    start, first, second = (stage.phase == phase for phase in range(3))
-    opening_stage = start | first & (stage.widest == jnp.inf)
-    closing, last_stage = first & (stage.radius == 0), stage.radius <= floor
-    steps = stage.steps + now.stepped
+class Survey(NamedTuple):
+    """What is measured at the end of a phase."""
 
-    size = rule.size(now.infeasibility, now.gap)
-    wide = (
-        now.accepted
-        & (size < setting.delta * stage.radius)
-        & (now.infeasibility <= stage.first_radius / 2)
-    )
-    radius = jnp.where(second & wide, jnp.minimum(2 * stage.radius, stage.widest), stage.radius)
-    target, due = setting.retarget(now, stage, scales.objective)
-    target = jnp.where(
-        wide, now.value - scales.objective * rule.room(radius, now.infeasibility), target
-    )
-    due &= second
-    threshold = jnp.minimum(0.01, jnp.maximum(stage.radius / length, 100 * noise / stage.radius))
-    done = second & ~due & (now.ended | (now.criticality <= threshold) & (steps > 0) & ~last_stage)
-    feasible = first & ~closing & (now.infeasibility < setting.delta * stage.radius)
-    stuck = first & ~feasible & now.ended
+    test: kkt.Test
+    scales: kkt.Scales
+    infeasibility: Array  # the worst violation, beside its constraint's terms
 
-    def examine(w: Array) -> tuple[kkt.Test, kkt.Scales, Array]:
-        # The start's gradients may have been zero, and its scales mere guesses.
-        known = kkt.Scales(~opening_stage * scales.objective, ~start * scales.rows)
-        measured = kkt.measure_scales(form, w, known)
-        test = kkt.at_best_multipliers(form, form.with_slacks(w[: form.size]), implied, measured)
-        return test, measured, kkt.infeasibility(form, w, 10 * stage.first_radius)
 
-    unexamined = state.test, scales, length + jnp.inf
-    test, measured, relative = rarely(start | done | feasible | stuck, examine, now.w, unexamined)
-    near, exact = relative <= 4 * eps**0.5, relative <= 4 * eps**rule.accuracy
-    if goal.feasibility is not None:
-        exact = state.violation <= goal.feasibility
-    outgrown = feasible & (stage.uniform == 0) & jnp.any(measured.rows > 3 * scales.rows)
-    feasible &= ~outgrown
-    again = stuck & ~exact & ~near & (stage.uniform == 0)
-    final = stuck & ~again
-    critical = final & kkt.stationary(
-        test, jnp.maximum(eps ** (rule.accuracy / 2), jnp.minimum(10 * floor / length, 0.01))
-    )
-    if goal.tol is not None:
-        # Huge multipliers can pass the scaled test (3.27) at a point that is no minimizer.
-        sound = (test.residual <= goal.tol) | kkt.stationary(
-            test, jnp.maximum(goal.tol, eps**0.5) * 10
+@dataclasses.dataclass(frozen=True)
+class Stages(Schedule):
+    short_steps: bool
+
+    def __call__(self, state: State, now: Now) -> tuple[State, Array]:
+        stage = state.stage._replace(steps=state.stage.steps + now.stepped)
+        state = state._replace(stage=stage)
+        opening, seeking, tracking = (stage.phase == phase for phase in Phase)
+        feasible = seeking & (now.infeasibility < self.delta * stage.radius)
+        stuck = seeking & ~feasible & now.ended
+        due = tracking & self._target_is_due(stage, now)
+        critical = tracking & ~due & self._stage_is_over(state, now)
+
+        surveyed = opening | feasible | stuck | critical
+        survey = rarely(
+            surveyed,
+            lambda w: self._survey(state, w, now.multipliers),
+            now.w,
+            Survey(state.test, state.scales, jnp.full_like(now.value, jnp.inf)),
         )
-        critical = (done | feasible | stuck) & (test.optimality <= goal.tol) & sound
-    if goal.residual_tol is not None:
-        critical |= jnp.sqrt(2 * now.value) <= goal.residual_tol
-    status = first_status(
-        (critical & exact, Status.CONVERGED),
-        (final & ~near & ~exact & (state.inner.status == Status.CONVERGED), Status.INFEASIBLE),
-        (final, Status.PRECISION_LIMIT),
-    )
+        infeasible = survey.infeasibility > 4 * self._precision.half
+        if self.goal.feasibility is not None:
+            infeasible &= state.violation > self.goal.feasibility
+        own_weights = stage.uniform == 0
+        outgrown = own_weights & jnp.any(survey.scales.rows > OUTGROWN * state.scales.rows)
+        retries = stuck & infeasible & own_weights
 
-    opening = 0.1 * jnp.maximum(largest(now.w[: form.size]), 1)
-    radius = jnp.where(
-        start,
-        opening,
-        jnp.where(done, ~last_stage * jnp.minimum(stage.radius, stage.first_radius) / 10, radius),
-    )
-    uniform = (stage.uniform > 0) | again
-    rows = jnp.where(uniform, largest(measured.rows), measured.rows)
-    scales = select(start | done | again | outgrown, measured._replace(rows=rows), scales)
-    scales = scales._replace(objective=jnp.where(feasible, measured.objective, scales.objective))
-    entry = now.value - scales.objective * rule.room(stage.radius, now.infeasibility)
-    restarted = start | done | again | outgrown | feasible
-    stage = Stage(
-        phase=jnp.where(feasible, 2, jnp.where(restarted, 1, stage.phase)),
-        target=jnp.where(feasible, entry, jnp.where(due, target, stage.target)),
-        radius=radius,
-        first_radius=jnp.where(start, opening, stage.first_radius),
-        widest=jnp.where(
-            start, jnp.inf, jnp.where(done, jnp.minimum(stage.widest / 4, 3 * radius), stage.widest)
-        ),
-        abyss=jnp.where(
-            start, -(jnp.abs(now.value) + scales.objective * opening) / eps**2, stage.abyss
-        ),
-        uniform=uniform,
-        steps=jnp.where(restarted, 0, steps),
-    )
-    # A σ of zero is derived anew. After a stage, though, phase 1 must move x by no more than the
-    # violation asks, or negative curvature along the constraints would undo the stage.
-    cautious = done * (rule.order > 1) * quotient(0.1, size ** (rule.order - 1))
-    inner = state.inner._replace(sigma=jnp.where(restarted, cautious, state.inner.sigma))
+        following = state
+        for event, transition in (
+            (opening, self.open),
+            (feasible & outgrown, self.rescale),
+            (feasible & ~outgrown, self.aim),
+            (retries, self.reweigh),
+            (due, self.retarget),
+            (critical, self.tighten),
+        ):
+            following = select(event, transition(state, now, survey), following)
+
+        ended = stuck & ~retries
+        status = first_status(
+            (surveyed & ~opening & self._meets_goal(state, survey), Status.CONVERGED),
+            (ended & infeasible & (now.criticality <= self._precision.coarse), Status.INFEASIBLE),
+            (ended, PROPOSED if self.goal.tol is None else Status.PRECISION_LIMIT),
+        )
+        return following._replace(status=status, test=survey.test), surveyed | due
+
+    # Events
+
+    def _target_is_due(self, stage: Stage, now: Now) -> Array:
+        near = now.size < (SHORT_STEP if self.short_steps else self.delta) * stage.radius
+        return now.accepted & (near | (now.gap < 0))  # high-order (3.5)
+
+    def _stage_is_over(self, state: State, now: Now) -> Array:
+        stage, (length, noise) = state.stage, self._rounding(state, now)
+        threshold = jnp.maximum(stage.radius / length, ROUNDINGS * noise / stage.radius)
+        critical = (now.criticality <= jnp.minimum(threshold, LOOSEST)) & (stage.steps > 0)
+        return now.ended | critical & ~self._is_last(state, now)
+
+    def _is_last(self, state: State, now: Now) -> Array:
+        """Whether a smaller ε_P would leave r too few digits. First-order steps need more."""
+        kept = self._precision.coarse if self.merit.power == 2 else self._precision.half
+        return state.stage.radius <= TIGHTENING * self._rounding(state, now)[1] / kept
+
+    def _meets_goal(self, state: State, survey: Survey) -> Array:
+        (tol, _, residual_tol), test, half = self.goal, survey.test, self._precision.half
+        met = jnp.array(False)
+        if tol is not None:
+            # Huge multipliers can pass the scaled test (3.27) at a point that is no minimizer.
+            sound = (test.residual <= tol) | kkt.stationary(test, 10 * jnp.maximum(tol, half))
+            met = (test.optimality <= tol) & sound
+        if residual_tol is not None:
+            met |= jnp.sqrt(2 * state.value) <= residual_tol
+        if self.goal.feasibility is None:
+            return met & (survey.infeasibility <= 4 * self._precision.accuracy)
+        return met & (state.violation <= self.goal.feasibility)
+
+    # Transitions
+
+    def open(self, state: State, now: Now, survey: Survey) -> State:
+        radius = FIRST_RADIUS * jnp.maximum(largest(now.w[: self.form.size]), 1)
+        stage = state.stage._replace(
+            radius=radius,
+            first_radius=radius,
+            widest=jnp.inf,
+            abyss=self._precision.abyss(jnp.abs(now.value) + survey.scales.objective * radius),
+        )
+        return self.rescale(state._replace(stage=stage), now, survey)
+
+    def rescale(self, state: State, now: Now, survey: Survey) -> State:
+        rows = survey.scales.rows
+        rows = jnp.where(state.stage.uniform > 0, largest(rows), rows)
+        return _entering(
+            Phase.FEASIBILITY, state._replace(scales=survey.scales._replace(rows=rows))
+        )
+
+    def reweigh(self, state: State, now: Now, survey: Survey) -> State:
+        return self.rescale(state._replace(stage=state.stage._replace(uniform=1.0)), now, survey)
+
+    def aim(self, state: State, now: Now, survey: Survey) -> State:
+        scales = state.scales._replace(objective=survey.scales.objective)
+        room = scales.objective * self.merit.room(state.stage.radius, now.infeasibility)
+        stage = state.stage._replace(target=now.value - room)  # Phase 2, Step 1
+        return _entering(Phase.TARGETS, state._replace(stage=stage, scales=scales))
+
+    def retarget(self, state: State, now: Now, survey: Survey) -> State:
+        stage = state.stage
+        met = now.size < self.delta * stage.radius
+        grows = met & (now.infeasibility <= stage.first_radius / 2)
+        radius = jnp.where(grows, jnp.minimum(2 * stage.radius, stage.widest), stage.radius)
+        room = state.scales.objective * self.merit.room(radius, now.infeasibility)  # (3.6)
+        near = now.size < (SHORT_STEP if self.short_steps else self.delta) * stage.radius
+        target = jnp.where(near, now.value - room, 2 * now.value - stage.target)  # (3.7)
+        return state._replace(stage=stage._replace(radius=radius, target=target))
+
+    def tighten(self, state: State, now: Now, survey: Survey) -> State:
+        stage, order = state.stage, self.merit.order
+        radius = jnp.minimum(stage.radius, stage.first_radius) / TIGHTENING
+        radius = jnp.where(self._is_last(state, now), 0, radius)
+        widest = jnp.minimum(stage.widest / CAP_FALL, REGROWTH * radius)
+        stage = stage._replace(radius=radius, widest=widest)
+        state = self.rescale(state._replace(stage=stage), now, survey)
+        sigma = (order > 1) * quotient(CAUTION, now.size ** (order - 1))
+        return state._replace(inner=state.inner._replace(sigma=sigma))
+
+    # Measurements
+
+    @property
+    def _precision(self) -> Precision:
+        return Precision(self.form.problem.eps)
+
+    def _rounding(self, state: State, now: Now) -> tuple[Array, Array]:
+        """x's size, and the rounding in r."""
+        least = state.stage.first_radius * self._precision.coarse
+        length = jnp.maximum(largest(now.w[: self.form.size]), least)
+        return length, self._precision.eps * (length + jnp.abs(now.value) / state.scales.objective)
+
+    def _survey(self, state: State, w: Array, multipliers: Array) -> Survey:
+        form, stage, scales = self.form, state.stage, state.scales
+        # The start's gradients may have been zero, and its scales mere guesses.
+        opening = stage.phase == Phase.OPENING
+        guessed = opening | (stage.phase == Phase.FEASIBILITY) & (stage.widest == jnp.inf)
+        known = kkt.Scales(~guessed * scales.objective, ~opening * scales.rows)
+        measured = kkt.measure_scales(form, w, known)
+        test = kkt.at_best_multipliers(
+            form, form.with_slacks(w[: form.size]), multipliers, measured
+        )
+        return Survey(test, measured, kkt.infeasibility(form, w, stage.first_radius / FIRST_RADIUS))
+
+    def optimality(self, state: State) -> Array:
+        """A solve that is cut short has moved since its last survey."""
+        w, test = state.inner.point.x, state.test
+        moved = kkt.at_multipliers(self.form, w, test.multipliers, state.scales)
+        return jnp.where(state.status == RUNNING, moved.optimality, test.optimality)
+
+
+def _entering(phase: Phase, state: State) -> State:
+    """A σ of zero is derived anew."""
     return state._replace(
-        status=status, inner=inner, stage=stage, scales=scales, test=test
-    ), restarted | due
+        stage=state.stage._replace(phase=float(phase), steps=0.0),
+        inner=state.inner._replace(sigma=0.0),
+    )

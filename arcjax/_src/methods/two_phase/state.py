@@ -1,6 +1,8 @@
-"""The rules that tell the methods apart, and what the scheme carries from step to step."""
+"""What tells the three methods apart, and what the scheme carries from step to step."""
 
+import abc
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,30 +11,38 @@ from jax import Array
 
 from arcjax._src.kernels.linalg import Operator
 from arcjax._src.methods.two_phase import kkt
+from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.slacks import Slacked
 
 
-class Rule(NamedTuple):
-    """What tells the three methods apart."""
+class Merit(NamedTuple):
+    """The size of r = (c, f − t), and the algorithm that lowers it."""
 
-    inner: Callable[[Operator, Array], Any]  # the algorithm that minimizes r's size, from w
-    power: int  # that size is (‖c‖^power + |f − t|^power)^(1/power)
-    short_steps: bool  # move the target after every successful step
-    accuracy: float  # the exponent of eps that the inner method can reach
-    order: int  # of its model
+    inner: Callable[[Operator, Array], Any]  # from r and w
+    duals: Callable[[Any], Array]  # from its state: the size's gradient in r, up to a factor
+    power: int  # the size is (‖c‖^power + |f − t|^power)^(1/power)
+    order: int  # of the algorithm's model
 
     def size(self, violation: Array, gap: Array) -> Array:
         return jnp.hypot(violation, gap) if self.power == 2 else violation + jnp.abs(gap)
 
     def room(self, size: Array, violation: Array) -> Array:
-        """The f − t that gives r this size: high-order (3.6), least-squares (4.7)."""
+        """The f − t that gives r this size: high-order (3.6), constrained LS (3.5)."""
         return jnp.maximum(size**self.power - violation**self.power, 0) ** (1 / self.power)
 
 
+class Phase(enum.IntEnum):
+    OPENING = 0  # the first pass, which measures the scales
+    FEASIBILITY = 1
+    TARGETS = 2
+
+
 class Stage(NamedTuple):
-    phase: Array  # 1 or 2; 0 before the first pass has set the scales
+    """The names are those of the checkpoint format."""
+
+    phase: Array
     target: Array
-    radius: Array  # ε_P, in the units of the scaled residual; 0 in the last phase 1
+    radius: Array  # ε_P, in the units of the scaled residual; 0 in the closing phase 1
     first_radius: Array
     widest: Array  # ε_P may double up to this, which falls, so that no stage undoes the last
     abyss: Array  # a value of f so low that it shows f to be unbounded
@@ -48,34 +58,37 @@ class State(NamedTuple):
     test: kkt.Test
     value: Array
     violation: Array
-    last: tuple[Array, Array, Array]
+    extent: Array  # of w
     begun: Array
 
 
 class Now(NamedTuple):
+    """The inner algorithm's point, after one of its passes."""
+
     w: Array
     value: Array
     infeasibility: Array  # scaled
     gap: Array  # f − t, scaled
+    size: Array  # of r
     criticality: Array
+    multipliers: Array  # those that r implies
     stepped: Array
-    accepted: Array
-    ended: Array  # the inner method has stopped
+    accepted: Array  # a step, and not a start
+    ended: Array  # the inner algorithm has stopped
 
 
 @dataclasses.dataclass(frozen=True)
-class Setting:
-    form: Slacked
-    rule: Rule
-    delta: float
-    published: bool
+class Schedule(abc.ABC):
+    """When phases end and targets move."""
 
-    def retarget(self, now: Now, stage: Stage, scale: Array) -> tuple[Array, Array]:
-        """The next target in phase 2, and whether it is due."""
-        size = self.rule.size(now.infeasibility, now.gap)
-        due = now.accepted & (size < self.delta * stage.radius)  # high-order (3.5)
-        if self.rule.short_steps:
-            due = now.accepted & (self.published | (size < 0.999 * stage.radius))
-        lowered = now.value - scale * self.rule.room(stage.radius, now.infeasibility)
-        reflect = ~due & now.accepted & (now.gap < 0)
-        return jnp.where(reflect, 2 * now.value - stage.target, lowered), due | reflect  # (3.7)
+    form: Slacked
+    goal: Goal
+    merit: Merit
+    delta: float
+
+    @abc.abstractmethod
+    def __call__(self, state: State, now: Now) -> tuple[State, Array]:
+        """The next state, and whether r has changed."""
+
+    def optimality(self, state: State) -> Array:
+        return state.test.optimality

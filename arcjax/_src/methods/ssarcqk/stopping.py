@@ -10,8 +10,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
-
 # Fruitless steps before the solve ends: few if they are tiny too, more if only f is flat.
 PATIENCE_TINY, PATIENCE_FLAT = 2, 6
 # Steps along negative curvature that may fail to lower f before the point counts as a minimizer.
@@ -89,8 +87,3 @@ def weigh(evidence: Evidence, attempt: Attempt, eps: float) -> tuple[Evidence, A
     resolved = attempt.light & tiny & (attempt.motion * jnp.minimum(attempt.contraction, 1) <= eps)
     vanished = attempt.gradient <= eps * anchor
     return evidence, resolved | near & (stalled | vanished), stalled
-
-
-def diverged(x: Array) -> Array:
-    """Whether x is so large that its square is about to overflow."""
-    return linalg.largest(x) > linalg.tiny(x) ** -0.45

@@ -1,0 +1,62 @@
+"""How far from zero rounding can leave each entry of the gradient, and how much it hides in f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.certificate.derivatives import Derivatives
+from arcjax._src.certificate.path import Path
+from arcjax._src.kernels.linalg import quotient, tiny
+from arcjax._src.parts import precision
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Problem
+
+# The roundings of x by which a solution may miss; a last step has several of its own.
+ROUNDINGS = 4
+
+
+class Allowances(NamedTuple):
+    height: Array  # the larger of |f| here and at the origin
+    magnitude: Array  # Σ|Hᵢᵢ|xᵢ²
+    floor: Array  # below it, a variable counts as 0
+    x: Array  # each variable's uncertainty
+    gradient: Array
+    noise: Array  # in f
+    energy: Array  # Σ|Hᵢᵢ|·uncertaintyᵢ²
+
+
+def allowances(
+    problem: Problem, x: Array, local: Derivatives, path: Path, stuck: Array
+) -> Allowances:
+    """`stuck` says that steps have failed to lower f since an earlier refusal."""
+    eps, size, diagonal, level = (
+        Precision(problem.eps),
+        jnp.abs(x),
+        local.diagonal,
+        jnp.abs(local.value),
+    )
+    height = jnp.maximum(path.height / local.unit / local.unit, level)
+    magnitude = jnp.sum((diagonal * x) ** 2)
+
+    # A step along constraints mixes the variables, and leaves in each the rounding of its past.
+    floor = (eps.eps if problem.constrained else ROUNDINGS * precision.VANISHING) * path.extent
+    # A change that f cannot show, for underflow or beside the other variables' rounding, is excused
+    # up to half of the variable's digits.
+    unseen = jnp.sqrt(eps.rounding**2 * magnitude + tiny(x))
+    # An f that has fallen to nothing and then stuck is a difference of terms that x does not show.
+    cancelled = jnp.where(stuck & (level <= eps.accuracy * height), eps.accuracy * height, 0)
+    excused = jnp.maximum(
+        jnp.minimum(eps.half * path.extent, quotient(unseen, diagonal)),
+        jnp.minimum(eps.half * size, quotient(jnp.sqrt(cancelled), diagonal)),
+    )
+    uncertainty = ROUNDINGS * eps.rounding * size + floor + excused
+    return Allowances(
+        height,
+        magnitude,
+        floor,
+        uncertainty,
+        local.spread(uncertainty),
+        eps.noise(level, magnitude),
+        jnp.sum((diagonal * uncertainty) ** 2),
+    )

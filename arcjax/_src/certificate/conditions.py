@@ -1,0 +1,111 @@
+"""The optimality conditions, each held to what rounding can explain.
+
+As in Oettli and Prager's (1964) backward error, every entry is compared with the terms that make
+it up, and never with another entry. docs/stopping.md states the tests.
+"""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.certificate import constraints, newton
+from arcjax._src.certificate.allowances import Allowances, allowances
+from arcjax._src.certificate.constraints import Face
+from arcjax._src.certificate.derivatives import Derivatives, derivatives
+from arcjax._src.certificate.path import Path
+from arcjax._src.kernels.control import rarely
+from arcjax._src.kernels.domains import Projected
+from arcjax._src.kernels.linalg import dot, generic_signs, quotient
+from arcjax._src.methods.base import Candidate, Work
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Goal, Problem
+import os, jax
+
+X = os.environ.get("X", "")
+
+# A variable on which f is flat is moved downhill by this many of its Newton steps at most. Its
+# derivative must then change by this multiple of itself, which one that merely fades does not.
+OVERSHOOT, TURN = 1e3, 1.5
+# A residual within this factor of its rounding is zero.
+ZERO_RESIDUAL = 10
+
+
+def certify(
+    problem: Problem, goal: Goal, candidate: Candidate, path: Path, stuck: Array
+) -> tuple[Array, Work]:
+    """Whether the candidate is a solution, and what it took to find out."""
+    eps, x = Precision(problem.eps), candidate.x
+    local = derivatives(problem, candidate, path.extent)
+    allowed = allowances(problem, x, local, path, stuck)
+    tests = [jnp.isfinite(local.value + allowed.magnitude)]
+    if problem.constrained:
+        holds, allowed = constraints.of_constraints(problem, goal, candidate, local, path, allowed)
+        tests.append(holds)
+    face, allowed = constraints.of_set(problem.domain, eps, x, local.gradient, path, allowed)
+
+    stationary, probed = _stationary(problem, x, local, face, allowed)
+    tests += [stationary, _has_arrived(problem, x, local, face, path, allowed)]
+    matrix = local.curvature is not None and (problem.smoothness > 1 or problem.squares)
+    if matrix and not problem.constrained and not isinstance(problem.domain, Projected):
+        tests.append(newton.promises_nothing(eps, local, face, path.extent, allowed))
+    if problem.resolution is not None:
+        tests.append(eps.eps * jnp.sqrt(allowed.magnitude) * local.unit <= problem.resolution)
+    if goal.tol is not None:  # The threshold keeps its meaning, except where it has none.
+        tests.append(local.value <= ZERO_RESIDUAL**2 * allowed.energy)
+    if "D" in X:
+        jax.debug.print(
+            "{c} x={x} g={g} {a} f={f} D={d} ext={e} y={y}",
+            c=jnp.stack(tests),
+            x=x,
+            g=face.gradient,
+            a=allowed,
+            f=local.value,
+            d=local.diagonal,
+            e=path.extent,
+            y=candidate.multipliers,
+        )
+    return functools.reduce(operator.and_, tests), Work(0, probed, local.products)
+
+
+def _stationary(
+    problem: Problem, x: Array, local: Derivatives, face: Face, allowed: Allowances
+) -> tuple[Array, Array]:
+    """Whether each entry of the gradient is rounding, and whether that took an evaluation.
+
+    An entry may also be so small that f cannot show what following it gains. That is so at a
+    minimizer, but also where f levels off toward infinity, and only at the first does it turn.
+    """
+    slope, visible = jnp.abs(face.gradient), jnp.sqrt(allowed.noise)
+    excess = slope - allowed.gradient
+    doubtful = ~(excess <= 0)
+    flat = jnp.all(~doubtful | (excess <= visible * local.diagonal))
+
+    def turns(x: Array) -> Array:
+        # The signs' own sizes keep the variables' effects on one another from cancelling.
+        scaled = jnp.minimum(4 * visible, OVERSHOOT * quotient(slope, local.diagonal))
+        length = quotient(scaled * jnp.abs(generic_signs(x, 0)), local.diagonal)
+        beyond = x - jnp.where(doubtful, jnp.sign(face.gradient) * length, 0)
+        inside = beyond if problem.domain is None else problem.domain.project(beyond)
+        change = jnp.abs(local.gradient_at(inside) - local.gradient)
+        return ~jnp.any(doubtful & (change < TURN * excess) & (inside == beyond))
+
+    probed = flat & jnp.any(doubtful)
+    return rarely(probed, turns, x, flat), probed
+
+
+def _has_arrived(
+    problem: Problem, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
+) -> Array:
+    """Far enough out, rounding x excuses any gradient. So the way there must have levelled off."""
+    eps, travel = Precision(problem.eps), x - path.origin
+    unseen = allowed.noise + allowed.energy
+    level = jnp.abs(dot(face.gradient, travel)) <= eps.coarse * allowed.height + unseen
+    if not problem.squares or problem.constrained:
+        return level
+    # A parameter that moved had an effect. If it has none now, its terms have underflowed.
+    lost = (
+        face.free & (jnp.abs(travel) > eps.coarse * path.extent) & (local.spread(path.extent) == 0)
+    )
+    return level & (~jnp.any(lost) | (local.value <= unseen))

@@ -1,0 +1,92 @@
+"""Feasibility and complementarity, and what constraints and sets add to the allowances."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
+from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian
+from arcjax._src.certificate.path import Path
+from arcjax._src.kernels.domains import Bounds, Domain
+from arcjax._src.kernels.linalg import dot, largest, norm, quotient
+from arcjax._src.methods.base import Candidate
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Goal, Problem
+
+
+def of_constraints(
+    problem: Problem,
+    goal: Goal,
+    candidate: Candidate,
+    local: Derivatives,
+    path: Path,
+    allowed: Allowances,
+) -> tuple[Array, Allowances]:
+    """Whether c and its multipliers meet their conditions, and the wider allowances."""
+    eps, x, extent = Precision(problem.eps), candidate.x, path.extent
+    y, size = candidate.multipliers / local.unit / local.unit, jnp.abs(x)
+    jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
+    ranges = jacobian.push(extent)
+    slack = ROUNDINGS * jacobian.push(eps.accuracy * size + allowed.floor)
+    # What the constraints' terms are worth in f, and what f's own are.
+    work = dot(jnp.abs(y), jacobian.push(size))
+    own = allowed.height + dot(jnp.abs(local.objective_gradient), extent)
+    noise = allowed.noise + eps.accuracy * dot(jnp.abs(local.objective_gradient), size)
+    worth = noise + dot(local.diagonal * allowed.x, local.diagonal * extent)
+
+    if (outer := problem.outer) is not None:
+        here = outer(values)
+        blur, variation = (
+            jnp.abs(outer(values + change) - here) + jnp.abs(outer(values - change) - here)
+            for change in (slack, ranges)
+        )
+        noise += eps.accuracy * jnp.abs(here)
+        holds = candidate.gap <= noise + blur
+        worth += eps.stationarity * variation / values.size
+    else:
+        equalities = 0 if problem.eq is None else jax.eval_shape(problem.eq, x).size
+        inequality = jnp.arange(y.size) >= equalities
+        shortfalls = jnp.where(inequality, jnp.minimum(values, 0), values)
+        feasible = jnp.all(jnp.abs(shortfalls) <= slack)
+        if goal.feasibility is not None:
+            feasible = norm(shortfalls) <= goal.feasibility
+        holds = feasible & jnp.all(~inequality | (values <= slack) | (y * values <= worth))
+        # Where curved constraints touch, huge multipliers balance any gradient.
+        huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
+        holds &= huge <= own + allowed.energy
+
+    # A multiplier that is worth nothing may be taken for 0.
+    doubt = eps.stationarity * jnp.abs(y) + jnp.minimum(jnp.abs(y), quotient(worth, ranges))
+    gradient = allowed.gradient + jacobian.pull(doubt)
+    return holds, allowed._replace(gradient=gradient, noise=noise, height=own)
+
+
+class Face(NamedTuple):
+    gradient: Array  # the part that the set does not hold back
+    free: Array  # the variables that are on no bound
+
+
+def of_set(
+    domain: Domain | None,
+    eps: Precision,
+    x: Array,
+    gradient: Array,
+    path: Path,
+    allowed: Allowances,
+) -> tuple[Face, Allowances]:
+    free = jnp.ones(x.size, bool)
+    if domain is None:
+        return Face(gradient, free), allowed
+    if isinstance(domain, Bounds):
+        gap = jnp.where(gradient > 0, x - domain.lower, domain.upper - x)
+        held = gap <= eps.accuracy * jnp.abs(x) + allowed.floor
+        held |= (gap * jnp.abs(gradient) <= allowed.noise) & (gap <= eps.coarse * path.extent)
+        free = ~held & (x > domain.lower) & (x < domain.upper)
+        return Face(jnp.where(held, 0, gradient), free), allowed
+    # A projection mixes the gradient's entries, and so their rounding.
+    unblocked = domain.unblocked(x, gradient)
+    mixed = eps.stationarity * jnp.abs(gradient - unblocked) + eps.rounding * largest(gradient)
+    noise = allowed.noise + domain.noise(x, gradient)
+    return Face(unblocked, free), allowed._replace(gradient=allowed.gradient + mixed, noise=noise)

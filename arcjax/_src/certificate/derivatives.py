@@ -1,0 +1,121 @@
+"""The Lagrangian's derivatives at a candidate: as matrices if they are small, or else by probes."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels import linalg
+from arcjax._src.kernels.equilibration import equilibrate
+from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
+from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.methods.base import Candidate
+from arcjax._src.parts import models
+from arcjax._src.parts.gauss_newton import Hybrid
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Problem
+
+# The most variables, and entries in all tangents of one array, for matrices.
+DENSE_SIZE, DENSE_TANGENTS = 64, 2**24
+# Products for the sizes of an operator's rows. One row in a million is then 30 times too small.
+ROW_PROBES = 4
+
+
+class Derivatives(NamedTuple):
+    """Of L = f − yᵀc, with f divided by `unit`²."""
+
+    unit: Array | float
+    value: Array  # f
+    objective_gradient: Array
+    gradient: Array
+    gradient_at: Operator
+    diagonal: Array  # √|Hᵢᵢ|
+    spread: Operator  # δ ↦ |H|δ
+    curvature: models.Curvature | None
+    products: Any
+
+
+def has_matrices(problem: Problem, x: Array) -> bool:
+    return x.size <= DENSE_SIZE and x.size * problem.width <= DENSE_TANGENTS
+
+
+def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Derivatives:
+    x, unit, known = candidate.x, candidate.unit, candidate.derivatives
+    if problem.squares and known is None:
+        unit = linalg.power_of_two(linalg.largest(problem.function(x)))
+    scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
+
+    multipliers = candidate.multipliers / unit / unit
+    gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
+
+    if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):
+        known = _of_residuals(scaled, x)
+    if known is not None:
+        (point, curvature), products = known, x.size * (candidate.derivatives is None)
+        first = unit, point.value, point.gradient, point.gradient, gradient_at
+        return Derivatives(*first, *_sizes(curvature), curvature, products)
+
+    if problem.smoothness > 1:
+        gradient, product = jax.linearize(gradient_at, x)
+    else:
+        gradient = gradient_at(x)
+        product = _by_differences(problem, gradient_at, x, gradient, extent)
+    first = unit, *jax.value_and_grad(scaled.objective)(x), gradient, gradient_at
+    if has_matrices(problem, x):
+        curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
+        return Derivatives(*first, *_sizes(curvature), curvature, x.size)
+
+    def spread(sizes: Array) -> Array:
+        return linalg.row_norms(lambda v: product(sizes * v), x, ROW_PROBES)
+
+    # Under a scale that balances the rows, a row's norm is about its diagonal entry.
+    scale, _, products = equilibrate(product, jnp.ones_like(x), wanted=True, thorough=False)
+    diagonal = jnp.sqrt(spread(1 / scale)) * jnp.sqrt(scale)
+    return Derivatives(*first, diagonal, spread, None, products + 2 * ROW_PROBES)
+
+
+def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:
+    model = Hybrid(problem)
+    at = model.at(x, *model.blank(x))
+    if problem.smoothness < 2:
+        return at.point, at.curvature()
+    return at.point, model.exact(at.point, at.curvature(), jnp.array(True))
+
+
+def _sizes(curvature: models.Curvature) -> tuple[Array, Operator]:
+    units = 1.0 if curvature.units is None else curvature.units
+    sizes = jnp.abs(curvature.tensors[0])
+    if curvature.remainder is not None:
+        sizes += jnp.abs(curvature.remainder)
+    return units * jnp.sqrt(
+        linalg.diagonal(sizes)
+    ), lambda change: units * dot(sizes, units * change)
+
+
+def _by_differences(
+    problem: Problem, gradient_at: Operator, x: Array, gradient: Array, extent: Array
+) -> Operator:
+    """Hessian products for a function that has only a first derivative."""
+    sizes = Precision(problem.eps).half * jnp.where(extent > 0, extent, 1)
+
+    def product(vector: Array) -> Array:
+        length = linalg.largest(vector / sizes)
+        near = x + linalg.quotient(vector, length)
+        near = near if problem.domain is None else problem.domain.project(near)
+        return finite_or_zero(gradient_at(near) - gradient) * length
+
+    return product
+
+
+def absolute_jacobian(problem: Problem, x: Array) -> Jacobian:
+    """Products with |J| and with its transpose; estimates of them if J is large."""
+    jacobian = Jacobian.at(problem.constraints, x, has_matrices(problem, x))
+    if jacobian.matrix is not None:
+        return Jacobian.of_matrix(jnp.abs(jacobian.matrix))
+
+    def estimate(product: Operator) -> Operator:
+        return lambda sizes: linalg.row_norms(lambda v: product(sizes * v), sizes, ROW_PROBES)
+
+    return Jacobian(estimate(jacobian.push), estimate(jacobian.pull), None)

@@ -1,0 +1,27 @@
+"""The little that the certificate knows of how a point was reached."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.linalg import finite_or_zero
+
+
+class Path(NamedTuple):
+    """A point alone gives no size to a variable that is near 0, nor to an f that is."""
+
+    origin: Array
+    extent: Array  # the largest |xᵢ| of any iterate
+    height: Array  # |f| at the origin
+
+    @staticmethod
+    def starting(x: Array, carried: dict[str, Array] | None) -> "Path":
+        fresh = Path(x, jnp.abs(x), jnp.zeros((), x.dtype))
+        return Path(*((carried or {}).get(name, new) for name, new in fresh._asdict().items()))
+
+    def through(self, x: Array, value: Array, first: Array) -> "Path":
+        height = jnp.where(
+            first, jnp.maximum(self.height, finite_or_zero(jnp.abs(value))), self.height
+        )
+        return Path(self.origin, jnp.maximum(self.extent, jnp.abs(x)), height)

@@ -1,0 +1,181 @@
+"""High-order Algorithm 2.1. A pass runs Steps 3 and 4 on the pending step, then Steps 1 and 2."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.control import computed_once
+from arcjax._src.methods.base import (
+    Algorithm,
+    Candidate,
+    Judged,
+    Report,
+    Solution,
+    Work,
+    first_status,
+)
+from arcjax._src.parts import precision
+from arcjax._src.parts.models import Curvature, Model, Point
+from arcjax._src.parts.norms import Norm, Scaling
+from arcjax._src.parts.problem import Goal
+from arcjax._src.parts.ratios import Ratio
+from arcjax._src.parts.sigma import SigmaRule
+from arcjax._src.parts.steps import Local, Stepper
+from arcjax._src.parts.stops import Progress, Review, Stop
+from arcjax._src.status import PROPOSED, RUNNING, Status
+from arcjax._src.subproblems.base import Request, Step
+
+
+class State(NamedTuple):
+    status: Array
+    point: Point
+    curvature: Curvature
+    scaling: Scaling
+    sigma: Array  # 0 until a point gives it a size
+    trial: Array
+    step: Step  # the one to `trial`, without its vector
+    fresh: Array  # `trial` is a start, to be taken unjudged
+    height: Array  # |f| at the start
+    progress: Progress
+    memory: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Regularization(Algorithm):
+    goal: Goal
+    model: Model
+    ratio: Ratio
+    first_sigma: Callable[[Point, Local], Array]
+    update: SigmaRule
+    norm: Norm
+    subproblem: Stepper
+    stop: Stop
+
+    def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
+        model, fresh, tracked = self.model, state.fresh, extent is not None
+
+        # Step 3: take the trial point if ρ ≥ η₁, (2.9).
+        reached = model.at(state.trial, state.point, state.curvature)
+        noise = self.ratio.noise(state.point, state.height)
+        trial = self.ratio(state.point, reached, state.step, state.sigma, noise)
+        trial = trial._replace(accepted=computed_once(trial.accepted | fresh))
+        point, curvature, formed = model.advance(state.point, state.curvature, reached, trial)
+
+        # Step 1: is the point critical, (2.5)?
+        review = self.stop.review(state.progress, point, state.step, trial, noise, tracked)
+        review = computed_once(review)
+        doubtful = review.critical | (review.progress.idle > 0) | review.progress.wary
+        curvature = model.refined(point, curvature, state.step, doubtful)
+        stale = review.stale | fresh & review.progress.wary
+        scaling, probed = self.norm.update(state.scaling, point, curvature, state.step, stale)
+        local = Local.at(point, curvature, model, self.norm.scale(scaling))
+
+        # Step 4: update σ, (2.10).
+        sigma = jnp.where(fresh, state.sigma, self.update(state.sigma, trial))
+        sigma = precision.within_range(jnp.where(sigma > 0, sigma, self.first_sigma(point, local)))
+
+        # Step 2: lower the model, (2.6) to (2.8).
+        request = self._request(state, review, computed_once(sigma), trial.accepted, spare > ~fresh)
+        step, memory = self.subproblem(local, request, state.memory)
+        following = local.moved(step.vector)
+
+        progress = self.stop.preview(review, point, step, following - point.x, extent)
+        trusted = request.wanted & model.suffices(point, curvature, step)
+        progress = progress._replace(settled=progress.settled & trusted)
+        met, ended = self.stop.verdict(review, progress, point, tracked)
+        status = first_status(
+            (fresh & ~reached.usable, Status.NONFINITE),
+            (met, Status.CONVERGED),
+            (~fresh & model.diverged(point), Status.UNBOUNDED),
+            (ended, PROPOSED if tracked else Status.PRECISION_LIMIT),
+        )
+        height = jnp.where(fresh, jnp.maximum(state.height, jnp.abs(point.value)), state.height)
+        state = State(
+            status,
+            point,
+            curvature,
+            scaling,
+            request.sigma,
+            following,
+            step._replace(vector=state.step.vector),
+            jnp.array(False),
+            height,
+            progress,
+            memory,
+        )
+        judged = Judged(trial.ratio, trial.accepted, trial.step_norm)
+        return state, judged, Work(~fresh, 1, formed + probed + step.products)
+
+    def _request(
+        self, last: State, review: Review, sigma: Array, accepted: Array, spare: Array
+    ) -> Request:
+        same = ~accepted & (review.probe == last.progress.escaping) & (review.progress.idle == 0)
+        tol = self.goal.tol
+        return Request(
+            sigma,
+            # Nothing is gained by a step far more accurate than `tol`.
+            forcing=jnp.zeros_like(sigma) if tol is None else tol / (2 * review.optimality),
+            probe=review.probe,
+            same_model=same & (not self.model.learns),
+            wanted=jnp.where(review.finished, review.probe, spare),
+        )
+
+    @property
+    def proposes(self) -> bool:
+        # ‖Jᵀr‖/‖r‖ does not fall at a zero residual, so there `tol` alone cannot end a solve.
+        return self.goal.tol is None or self.model.problem.squares
+
+    def init(self, x: Array, carried: dict[str, Array] | None) -> State:
+        zero, no, carried = jnp.zeros((), x.dtype), jnp.array(False), carried or {}
+        scaling = self.norm.blank(x)
+        if scaling.scale is not None:
+            scaling = scaling._replace(scale=carried.get("scale", scaling.scale))
+        return State(
+            jnp.int32(RUNNING),
+            *self.model.blank(x),
+            scaling,
+            sigma=carried.get("sigma", zero),
+            trial=x,
+            step=Step.none(zero),
+            fresh=~no,
+            height=zero,
+            progress=Progress.none(zero),
+            memory=self.subproblem.blank(x),
+        )
+
+    def restart(self, state: State, x: Array) -> State:
+        """Go on from x after the objective has changed, with σ and the scale as they are."""
+        return state._replace(
+            status=jnp.int32(RUNNING),
+            trial=x,
+            step=Step.none(state.sigma),
+            fresh=jnp.array(True),
+            progress=Progress.none(state.sigma),
+        )
+
+    def reconsider(self, state: State) -> State:
+        return self.restart(state, state.point.x)._replace(
+            sigma=jnp.zeros_like(state.sigma), progress=Progress.none(state.sigma, wary=True)
+        )
+
+    def report(self, state: State) -> Report:
+        point = state.point
+        return Report(point.x, point.value, self.stop.criticality(point), 0, state.sigma)
+
+    def candidate(self, state: State) -> Candidate:
+        known = (state.point, state.curvature) if self.model.complete else None
+        return Candidate(state.point.x, state.point.x[:0], known)
+
+    def finish(self, state: State) -> Solution:
+        point, domain, scale = state.point, self.model.problem.domain, state.scaling.scale
+        held = (
+            None if domain is None else point.gradient - domain.unblocked(point.x, point.gradient)
+        )
+        carried = {"sigma": state.sigma} | ({} if scale is None else {"scale": scale})
+        optimality, zero = self.stop.criticality(point), jnp.zeros_like(point.value)
+        return Solution(
+            point.x, point.value, state.status, optimality, zero, None, None, held, carried
+        )

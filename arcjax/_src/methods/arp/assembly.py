@@ -1,0 +1,160 @@
+"""The parts that make up each variant of ARp: the papers' own, and the defaults."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.domains import Projected
+from arcjax._src.kernels.linalg import norm, quotient, safe_norm
+from arcjax._src.methods.arp.algorithm import Regularization
+from arcjax._src.parts import gauss_newton, models, norms, ratios, sigma, steps, stops
+from arcjax._src.parts.acceleration import Accelerated
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Goal, Problem
+from arcjax._src.parts.quasi_newton import LBFGS, QuasiNewton
+from arcjax._src.subproblems.base import Subproblem
+from arcjax._src.subproblems.cauchy_point import generalized_cauchy_point
+from arcjax._src.subproblems.lanczos import KrylovSubproblem
+
+# The share of its scale that a Hessian keeps each step. It changes more than a Jacobian does.
+HESSIAN_MEMORY = 0.9
+# Factors on the first σ, measured on CUTEst and NIST: Gauss–Newton's model can be trusted furthest,
+# and a truncated or high-order step further than an exact cubic one.
+BOLD_GAUSS_NEWTON, BOLD_INEXACT = 0.01, 0.1
+# The most cubic subproblems in one step: for a paper's rule, and for the default with a dense and
+# with a matrix-free solver.
+PUBLISHED_ROUNDS, DENSE_ROUNDS, KRYLOV_ROUNDS = 100, 30, 5
+
+
+class Variant(NamedTuple):
+    """What a paper, or the default, settles for the user."""
+
+    actual: Callable[..., Array]  # the decrease in ρ's numerator
+    predicted: Callable[..., Array]  # and that in its denominator
+    inner_stop: Callable[..., Array] | None  # `None` for the default's relative rule
+    adaptive: bool  # whether the model, the norm and the stop are the default's
+
+
+DEFAULT = Variant(ratios.by_values_or_gradients, ratios.taylor_decrease, None, True)
+
+
+def published(rule: str, constant: Any) -> Variant:
+    if rule == "theta":
+        stop, predicted = steps.theta_rule, ratios.taylor_decrease
+    else:
+        stop, predicted = steps.s_rule, ratios.model_decrease
+    return Variant(ratios.by_values, predicted, functools.partial(stop, constant), False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Choices:
+    """The arguments of `ARp`, with the subproblem solver settled."""
+
+    variant: Variant
+    order: int
+    solver: Subproblem
+    update: sigma.SigmaRule
+    scaling: Any
+    hessian: Any
+    sigma0: Any
+    eta1: Any
+    cauchy: bool  # COCARC: start from the generalized Cauchy point, and measure by χ
+
+    def assemble(self, problem: Problem, goal: Goal, unit: Array | float = 1.0) -> Regularization:
+        """The algorithm on `problem`, with any residuals divided by `unit`."""
+        problem, precision = problem.in_unit(unit), Precision(problem.eps)
+        if goal.residual_tol is not None:
+            goal = goal._replace(residual_tol=goal.residual_tol / unit)
+        model = self._model(problem)
+        scale, stepper = self._norm(model), self._stepper(model)
+        first_order = self.order == 1 or model.learns
+        stop = stops.Stop(
+            goal,
+            precision,
+            functools.partial(_criticality, self._measure, problem, unit),
+            stops.FIRST_ORDER_PATIENCE if first_order else stops.PATIENCE,
+            second_order=self.variant.adaptive and not first_order,
+            exhaustive=stepper.exhaustive,
+        )
+        ratio = ratios.Ratio(problem, *self.variant[:2], self.eta1, self.order)
+        first = functools.partial(self._first_sigma, model, scale)
+        return Regularization(goal, model, ratio, first, self.update, scale, stepper, stop)
+
+    @property
+    def _measure(self) -> steps.Criticality:
+        return steps.linear_decrease if self.cauchy else steps.projected_gradient
+
+    def _model(self, problem: Problem) -> models.Model:
+        dense = self.solver.dense
+        if self.order == 1:
+            return models.Linear(problem, 1)
+        if isinstance(self.hessian, LBFGS):
+            return QuasiNewton(problem, count=self.hessian.pairs)
+        if self.hessian == "gauss-newton":
+            return (gauss_newton.GaussNewton if dense else gauss_newton.GaussNewtonProducts)(
+                problem
+            )
+        if self.variant.adaptive and problem.squares and self.order == 2 and self.hessian is None:
+            return (gauss_newton.Hybrid if dense else gauss_newton.HybridProducts)(problem)
+        return (models.Tensors if dense else models.Products)(problem, self.order)
+
+    def _norm(self, model: models.Model) -> norms.Norm:
+        problem = model.problem
+        automatic = self.variant.adaptive and not isinstance(problem.domain, Projected)
+        automatic &= self.scaling is None
+        if model.dense and (
+            automatic or isinstance(self.scaling, str) and self.scaling == "diagonal"
+        ):
+            return norms.Diagonal(
+                1 if isinstance(model, gauss_newton.GaussNewton) else HESSIAN_MEMORY
+            )
+        krylov = isinstance(self.solver, KrylovSubproblem) and not model.learns
+        if automatic and krylov and isinstance(model, models.Products):
+            return norms.Equilibrated(model)
+        return norms.Fixed(1.0 if problem.scale is None else problem.scale)
+
+    def _stepper(self, model: models.Model) -> steps.Stepper:
+        problem, inner_stop = model.problem, self.variant.inner_stop
+        if self.order == 1:
+            return steps.GradientStep()
+        if self.order == 2 and problem.domain is None:
+            stepper = steps.CubicStep(self.solver, problem.preconditioner)
+        else:
+            start = generalized_cauchy_point if self.cauchy else steps.from_origin
+            stop, rounds = steps.relative_rule, DENSE_ROUNDS if model.dense else KRYLOV_ROUNDS
+            if inner_stop is not None:
+                stop, rounds = functools.partial(inner_stop, self._measure), PUBLISHED_ROUNDS
+            stepper = steps.ModelDescent(self.solver, start, stop, rounds)
+        if not model.dense:
+            return steps.Truncated(stepper, Precision(problem.eps))
+        if isinstance(model, gauss_newton.Hybrid) and not isinstance(problem.domain, Projected):
+            return Accelerated(stepper, problem.function)
+        return stepper
+
+    def _first_sigma(
+        self, model: models.Model, scale: norms.Norm, point: models.Point, local: steps.Local
+    ) -> Array:
+        if self.sigma0 is not None:
+            return self.sigma0
+        boldness = 1 if self.order == 1 or self.order == 2 and model.dense else BOLD_INEXACT
+        boldness = BOLD_GAUSS_NEWTON if isinstance(model, gauss_newton.GaussNewton) else boldness
+        slope = local.slope()
+        reach = scale.reach(point.value, slope, norm(local.scale * point.x))
+        return boldness * sigma.first_sigma(point.value, slope, reach, self.order)
+
+
+def _criticality(
+    measure: steps.Criticality, problem: Problem, unit: Array | float, point: models.Point
+) -> Array:
+    """`measure`, in the user's units; for least squares over ‖r‖, as in constrained LS (2.15)."""
+    domain, x, gradient = problem.domain, point.x, point.gradient
+    if not problem.squares:
+        return measure(domain, x, gradient)
+    size = unit * safe_norm(gradient if domain is None else domain.unblocked(x, gradient))
+    if domain is not None:  # Below a unit of 1, the gradient is too small to reach a bound.
+        size = jnp.where(unit < 1, size, measure(domain, x, gradient * unit * unit) / unit)
+    return quotient(size, jnp.sqrt(2 * point.value))

@@ -1,0 +1,78 @@
+"""Least squares in a unit of its own, so that squares of residuals neither overflow nor vanish.
+
+The unit is 1 until f leaves the safe range. The solve then starts again where it is.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.control import select
+from arcjax._src.kernels.linalg import largest, power_of_two
+from arcjax._src.methods.arp import algorithm
+from arcjax._src.methods.base import Algorithm, Candidate, Judged, Report, Solution, Work
+from arcjax._src.parts import precision
+from arcjax._src.parts.problem import Goal
+from arcjax._src.status import PROPOSED, RUNNING
+
+
+class State(NamedTuple):
+    unit: Array
+    inner: algorithm.State
+
+    @property
+    def status(self) -> Array:
+        return self.inner.status
+
+
+@dataclasses.dataclass(frozen=True)
+class Rescaled(Algorithm):
+    goal: Goal
+    in_unit: Callable[[Array], algorithm.Regularization]
+
+    @property
+    def proposes(self) -> bool:
+        return True
+
+    def init(self, x: Array, carried: dict[str, Array] | None) -> State:
+        unit = (carried or {}).get("unit", jnp.ones((), x.dtype))
+        return State(unit, self.in_unit(unit).init(x, carried))
+
+    def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
+        inner, judged, work = self.in_unit(state.unit).step(state.inner, spare, extent)
+        leaves = (inner.status == RUNNING) & ~precision.safe_squares(inner.point.value)
+        inner = inner._replace(status=jnp.where(leaves, PROPOSED, inner.status))
+        return State(state.unit, inner), judged, work
+
+    def restarts(self, state: State) -> Array:
+        return self._change(state) != 1
+
+    def _change(self, state: State) -> Array:
+        point = state.inner.point
+        assert point.residual is not None
+        return jnp.where(
+            precision.safe_squares(point.value), 1, power_of_two(largest(point.residual))
+        )
+
+    def reconsider(self, state: State) -> State:
+        scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)
+        anew = scaled.init(inner.point.x, None)
+        return State(state.unit * change, select(change != 1, anew, scaled.reconsider(inner)))
+
+    def report(self, state: State) -> Report:
+        report = self.in_unit(state.unit).report(state.inner)
+        return report._replace(fun=report.fun * state.unit * state.unit)
+
+    def candidate(self, state: State) -> Candidate:
+        return self.in_unit(state.unit).candidate(state.inner)._replace(unit=state.unit)
+
+    def finish(self, state: State) -> Solution:
+        unit, solution = state.unit, self.in_unit(state.unit).finish(state.inner)
+        return solution._replace(
+            fun=solution.fun * unit * unit,
+            bounds=None if solution.bounds is None else solution.bounds * unit * unit,
+            carried=solution.carried | {"unit": unit},
+        )

@@ -1,0 +1,54 @@
+"""The parts of the composite method: the default ones, and the slides'."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.domains import Projected
+from arcjax._src.kernels.linalg import largest, norm
+from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.parts.precision import Precision
+from arcjax._src.parts.problem import Problem
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """As published, with the constants of `ARC.as_published`."""
+
+    eta1: float = 0.1
+    gap: float = 0.0  # the share of its decrease by which a step may miss the model's minimum
+
+    def scale(self, last: Array, jacobian: Jacobian) -> Array:
+        return jnp.ones_like(last)
+
+    def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
+        return ClassicSigma()(sigma, trial)
+
+    def limit(self, sigma: Array, natural: Array) -> Array:
+        """σ, or σ₀ in place of 0. `natural` is a value with the problem's units."""
+        return jnp.where(sigma > 0, sigma, 1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DefaultRules(Rules):
+    problem: Problem
+    eta1: float = 0.01
+    gap: float = 0.01
+
+    def scale(self, last: Array, jacobian: Jacobian) -> Array:
+        """The Jacobian's largest column norms so far, which free the steps from x's units."""
+        if jacobian.matrix is None or isinstance(self.problem.domain, Projected):
+            return jnp.ones_like(last)
+        size = jnp.maximum(norm(jacobian.matrix.T), last)
+        return jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
+
+    def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
+        informative = (trial.predicted > noise) | ~trial.accepted
+        return jnp.where(informative, InterpolatedSigma()(sigma, trial), sigma / 2)
+
+    def limit(self, sigma: Array, natural: Array) -> Array:
+        # The dual bound divides by σ, so a much smaller one would drown it in rounding.
+        least = Precision(self.problem.eps).coarse * natural
+        return jnp.where(sigma > 0, jnp.maximum(sigma, least), jnp.where(natural > 0, natural, 1))

@@ -1,0 +1,137 @@
+"""Models of ½‖r‖²: Gauss–Newton's JᵀJ, and a hybrid that adds Σ rᵢ∇²rᵢ once that matters."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from arcjax._src.kernels import linalg
+from arcjax._src.kernels.control import rarely
+from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
+from arcjax._src.kernels.polynomial import Polynomial, Root
+from arcjax._src.parts import precision
+from arcjax._src.parts.models import EAGER_UP_TO, Curvature, Evaluation, Point, Products, Tensors
+from arcjax._src.subproblems.base import Step
+
+# Gauss–Newton serves while a full step removes this share of f. Less shows a large residual.
+GOOD_GAIN = 0.003
+# A parameter whose column shrinks by this factor in one long step has lost its effect.
+COLLAPSE = 1e-6
+# Up to this many variables, n² forward passes fuse into one kernel, which beats n reverse ones.
+FORWARD_UP_TO = 4
+
+
+def _gains_little(point: Point, step: Step) -> Array:
+    return step.light & (step.decrease < GOOD_GAIN * point.value)
+
+
+class GaussNewtonProducts(Products):
+    def product(self, point: Point, curvature: Curvature) -> Operator:
+        _, push = jax.linearize(self.problem.function, point.x)
+        pull = jax.linear_transpose(push, point.x)
+        return lambda vector: pull(push(vector))[0]
+
+
+class HybridProducts(GaussNewtonProducts):
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        return super().blank(x)[0], Curvature(exact=jnp.array(False))
+
+    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
+        return Curvature(exact=curvature.exact | doubt | _gains_little(point, step))
+
+    def product(self, point: Point, curvature: Curvature) -> Operator:
+        newton = Products.product(self, point, curvature)
+        gauss_newton = super().product(point, curvature)
+        return lambda vector: lax.cond(curvature.exact, newton, gauss_newton, vector)
+
+
+class GaussNewton(Tensors):
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        point, curvature = super().blank(x)
+        assert point.residual is not None
+        return point, curvature._replace(
+            units=jnp.ones_like(x) if precision.is_narrow(x) else None,
+            rows=jnp.zeros((x.size, point.residual.size), x.dtype),
+        )
+
+    def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
+        residual, push = jax.linearize(self.problem.function, x)
+        pull = jax.linear_transpose(push, x)
+
+        def jacobian() -> Array:
+            if x.size <= residual.size:
+                return linalg.as_matrix(push, x)
+            return linalg.as_matrix(lambda weights: pull(weights)[0], residual).T
+
+        value = linalg.square(residual) / 2
+        if x.size > EAGER_UP_TO:
+            point = Point(x, value, pull(residual)[0], residual)
+            return Evaluation.of(point, lambda: self._squared(finite_or_zero(jacobian()), x))
+        rows = jacobian()
+        point, squared = Point(x, value, dot(rows, residual), residual), self._squared(rows, x)
+        # A parameter thrown to where it has no effect would never come back.
+        columns, long = squared.diagonal(), jnp.abs(x - origin.x) > jnp.abs(origin.x)
+        thrown = long & (columns < COLLAPSE * curvature.diagonal())
+        finite = jnp.isfinite(0 * value + 0 * columns + 0 * point.gradient + 0 * x)
+        return Evaluation(point, jnp.all(finite & ~thrown), lambda: squared)
+
+    def _squared(self, rows: Array, x: Array) -> Curvature:
+        units = None
+        if precision.is_narrow(x):
+            units = linalg.power_of_two(jnp.max(jnp.abs(rows), axis=1))
+            rows = rows / units[:, None]
+        return Curvature((linalg.gram(rows),), units, rows)
+
+    def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
+        assert curvature.rows is not None
+        weights, remainder = self.weights(point, curvature, inverse), curvature.remainder
+        remainder = 0.0 if remainder is None else remainder * (weights[:, None] * weights)
+        root = Root(curvature.rows, weights, remainder)
+        return super().polynomial(point, curvature, inverse)._replace(root=root)
+
+
+class Hybrid(GaussNewton):
+    @property
+    def complete(self) -> bool:
+        return True
+
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        point, curvature = super().blank(x)
+        return point, _without_remainder(curvature)
+
+    def _squared(self, rows: Array, x: Array) -> Curvature:
+        return _without_remainder(super()._squared(rows, x))
+
+    def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array:
+        return curvature.exact | ~_gains_little(point, step)
+
+    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
+        return self.exact(point, curvature, doubt | _gains_little(point, step))
+
+    def exact(self, point: Point, curvature: Curvature, wanted: Array) -> Curvature:
+        function, residual, size = self.problem.function, point.residual, point.x.size
+        assert residual is not None and curvature.exact is not None
+        inverse = 1.0 if curvature.units is None else 1 / curvature.units
+
+        def remainder(x: Array) -> Array:
+            if size > FORWARD_UP_TO:
+                product = jax.linearize(jax.grad(lambda y: dot(function(y), residual)), x)[1]
+                return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
+            return finite_or_zero(
+                linalg.symmetric(
+                    lambda u, v: _bend(function, x, u * inverse, v * inverse), residual, x
+                )
+            )
+
+        return curvature._replace(
+            remainder=rarely(wanted & ~curvature.exact, remainder, point.x, curvature.remainder),
+            exact=wanted | curvature.exact,
+        )
+
+
+def _without_remainder(curvature: Curvature) -> Curvature:
+    zeros = jnp.zeros_like(curvature.tensors[0])
+    return curvature._replace(remainder=zeros, exact=jnp.array(False))
+
+
+def _bend(function: Operator, x: Array, first: Array, second: Array) -> Array:
+    return jax.jvp(lambda y: jax.jvp(function, (y,), (second,))[1], (x,), (first,))[1]

@@ -1,0 +1,188 @@
+"""Models of f near a point: its Taylor polynomial, from tensors or from products."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from arcjax._src.kernels import linalg, polynomial
+from arcjax._src.kernels.control import select
+from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
+from arcjax._src.kernels.polynomial import Polynomial
+from arcjax._src.parts import precision
+from arcjax._src.parts.problem import Problem
+from arcjax._src.parts.sigma import Trial
+from arcjax._src.subproblems.base import Step
+
+# Up to this many variables, a Hessian at a rejected point costs less than a branch to skip it.
+EAGER_UP_TO = 16
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    residual: Array | None = None
+    magnitude: Array | None = None  # Σ|Hᵢᵢ|xᵢ², if the model knows the diagonal
+
+
+class Curvature(NamedTuple):
+    """What a model stores of the higher derivatives, in the variables `units`·x."""
+
+    tensors: tuple[Array, ...] = ()
+    units: Array | None = None
+    rows: Array | None = None  # Jᵀ, whose Gram matrix is in `tensors`
+    remainder: Array | None = None  # Σ rᵢ∇²rᵢ, which is zero until `exact`
+    exact: Array | None = None  # for a model that can leave those terms out
+    pairs: Any = None
+
+    def hessian(self) -> Array:
+        return self.tensors[0] if self.remainder is None else self.tensors[0] + self.remainder
+
+    def diagonal(self) -> Array:
+        """√|Hᵢᵢ|, or the Jacobian's column norms, in x's own units."""
+        root = jnp.sqrt(jnp.abs(linalg.diagonal(self.tensors[0])))
+        return root if self.units is None else self.units * root
+
+
+class Evaluation(NamedTuple):
+    point: Point
+    usable: Array  # f and its gradient are finite
+    curvature: Callable[[], Curvature]
+
+    @staticmethod
+    def of(point: Point, curvature: Callable[[], Curvature]) -> "Evaluation":
+        finite = jnp.isfinite(point.value + jnp.sum(0 * point.gradient + 0 * point.x))
+        return Evaluation(point, finite, curvature)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model(abc.ABC):
+    problem: Problem
+    order: int = 2
+
+    dense: ClassVar[bool] = False
+    learns: ClassVar[bool] = False  # whether a rejected step changes it
+
+    @property
+    def complete(self) -> bool:
+        """Whether it holds all that the certificate needs of the derivatives."""
+        return False
+
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        """Zeros, shaped as a point and its curvature."""
+        zero, residual = jnp.zeros((), x.dtype), None
+        if self.problem.squares:
+            residual = jnp.zeros(jax.eval_shape(self.problem.function, x).shape, x.dtype)
+        return Point(
+            x, zero, jnp.zeros_like(x), residual, zero if self.dense else None
+        ), Curvature()
+
+    def first_order(self, x: Array) -> Point:
+        if not self.problem.squares:
+            return Point(x, *jax.value_and_grad(self.problem.function)(x))
+        residual, pullback = jax.vjp(self.problem.function, x)
+        return Point(x, dot(residual, residual) / 2, pullback(residual)[0], residual)
+
+    def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
+        """The trial point x of a step from `origin`, which has this `curvature`."""
+        return Evaluation.of(self.first_order(x), lambda: self.blank(x)[1])
+
+    def advance(
+        self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
+    ) -> tuple[Point, Curvature, Any]:
+        """The point and its curvature after a step, and the Hessian products that they took."""
+        curvature = select(trial.accepted, reached.curvature(), last)
+        return select(trial.accepted, reached.point, origin), curvature, 0
+
+    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
+        """With any terms that the model leaves out, if the last `step` or a `doubt` calls for them."""
+        return curvature
+
+    def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array | bool:
+        """Whether no term that is left out could change this step much."""
+        return True
+
+    def diverged(self, point: Point) -> Array | bool:
+        return not self.problem.squares and precision.diverged(point.x, point.value)
+
+    @abc.abstractmethod
+    def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
+        """T_p(s) − f, as a function of the scaled step, s/inverse."""
+
+
+class Linear(Model):
+    def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
+        return polynomial.from_tensors(point.gradient * inverse, ())
+
+
+class Products(Model):
+    """By directional derivatives, or by the user's Hessian product."""
+
+    def product(self, point: Point, curvature: Curvature) -> Operator:
+        if (own := self.problem.hessian) is not None:
+            return lambda vector: own(point.x, vector)
+        return jax.linearize(jax.grad(self.problem.objective), point.x)[1]
+
+    def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
+        gradient = point.gradient * inverse
+        if self.order == 2:
+            product = self.product(point, curvature)
+            return polynomial.from_product(gradient, lambda v: product(v * inverse) * inverse)
+        scaled = jax.grad(lambda step: self.problem.objective(point.x + step * inverse))
+        return polynomial.from_directions(gradient, scaled, self.order)
+
+
+class Tensors(Model):
+    """By explicit derivatives, or by a matrix of the user's Hessian products."""
+
+    dense = True
+
+    @property
+    def complete(self) -> bool:
+        return self.problem.hessian is None and not self.problem.squares
+
+    def blank(self, x: Array) -> tuple[Point, Curvature]:
+        tensors = tuple(jnp.zeros((x.size,) * rank, x.dtype) for rank in range(2, self.order + 1))
+        return super().blank(x)[0], Curvature(tensors)
+
+    def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
+        if self.order > 2:
+            point, gradient = self.first_order(x), jax.grad(self.problem.objective)
+            tensors = lambda: polynomial.higher_tensors(gradient, x, self.order)
+        elif (own := self.problem.hessian) is not None:
+            point, tensors = self.first_order(x), lambda: [linalg.as_matrix(lambda v: own(x, v), x)]
+        else:
+            point, change = jax.linearize(self.first_order, x)
+            tensors = lambda: [linalg.as_matrix(lambda v: change(v).gradient, x)]
+        # Where only a higher derivative is not finite, the lower ones still give a descent step.
+        return Evaluation.of(point, lambda: Curvature(tuple(map(finite_or_zero, tensors()))))
+
+    def advance(
+        self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
+    ) -> tuple[Point, Curvature, Any]:
+        point = select(trial.accepted, reached.point, origin._replace(magnitude=None))
+        if point.x.size <= EAGER_UP_TO:
+            curvature, formed = select(trial.accepted, reached.curvature(), last), True
+        else:
+            curvature = lax.cond(trial.accepted, reached.curvature, lambda: last)
+            formed = trial.accepted
+        magnitude = jnp.sum((curvature.diagonal() * point.x) ** 2)
+        return point._replace(magnitude=magnitude), curvature, formed * jnp.int32(point.x.size)
+
+    def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
+        weights = self.weights(point, curvature, inverse)
+        tensors, outer = [], weights
+        for tensor in (curvature.hessian(), *curvature.tensors[1:]):
+            outer = outer[..., None] * weights
+            tensors.append(tensor * outer)
+        return polynomial.from_tensors(point.gradient * inverse, tuple(tensors))
+
+    def weights(self, point: Point, curvature: Curvature, inverse: Array | float) -> Array:
+        """What takes each axis of a stored tensor to the scaled step."""
+        units = 1 if curvature.units is None else curvature.units
+        return jnp.broadcast_to(units * inverse, point.x.shape).astype(point.x.dtype)

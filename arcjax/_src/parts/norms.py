@@ -1,0 +1,108 @@
+"""The regularizer's norm, ‖scale·s‖. A scale that follows the Hessian frees steps from x's units."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.equilibration import equilibrate
+from arcjax._src.kernels.linalg import quotient
+from arcjax._src.parts.models import Curvature, Point, Products
+from arcjax._src.subproblems.base import Step
+
+# A step with this many products is worth an equilibration, once in every so many products.
+LONG_STEP, INTERVAL = 60, 200
+# Without units of its own, the first step is at most this many times as long as x, or as 1.
+FARTHEST_FIRST = 1e3
+
+
+class Scaling(NamedTuple):
+    scale: Array | None = None  # zeros until it is first measured
+    credit: Array | None = None  # products spent toward the next equilibration
+
+
+class Norm:
+    """One whose scaled Hessian has entries near 1."""
+
+    def blank(self, x: Array) -> Scaling:
+        return Scaling(jnp.zeros_like(x))
+
+    def scale(self, scaling: Scaling) -> Array | float:
+        assert scaling.scale is not None
+        return scaling.scale
+
+    def update(
+        self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
+    ) -> tuple[Scaling, Any]:
+        """The scaling after `step`, which forgets the past if `stale`; and the products it took."""
+        return scaling, 0
+
+    def reach(self, value: Array, slope: Array, size: Array) -> Array:
+        """How far the start suggests going, from f and the norms of its gradient and of x."""
+        return jnp.maximum(size, slope)  # The second is the length of Newton's step.
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed(Norm):
+    """The Euclidean norm, or the user's weights."""
+
+    weights: Array | float
+
+    def blank(self, x: Array) -> Scaling:
+        return Scaling()
+
+    def scale(self, scaling: Scaling) -> Array | float:
+        return self.weights
+
+    def reach(self, value: Array, slope: Array, size: Array) -> Array:
+        linear = quotient(jnp.abs(value), slope)
+        return jnp.maximum(size, jnp.minimum(linear, FARTHEST_FIRST * (size + 1)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Diagonal(Norm):
+    """The largest √|Hᵢᵢ| so far (Moré, 1978), of which each step keeps the share `memory`."""
+
+    memory: float
+
+    def update(
+        self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
+    ) -> tuple[Scaling, Any]:
+        diagonal = curvature.diagonal()
+        kept = jnp.where(stale & (diagonal > 0), 0, self.memory * self.scale(scaling))
+        scale = jnp.maximum(kept, diagonal)
+        return Scaling(jnp.where(scale > 0, scale, _without_curvature(point))), 0
+
+
+def _without_curvature(point: Point) -> Array:
+    """A scale with the right units for a variable that has no second derivative to give one."""
+    level, zero = jnp.sqrt(jnp.abs(point.value)), point.x == 0
+    scale = jnp.abs(jnp.where(zero, point.gradient, level) / jnp.where(zero, level, point.x))
+    return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Equilibrated(Norm):
+    """A scale from products: at the start, after a long step, and when steps stop helping."""
+
+    model: Products
+
+    def blank(self, x: Array) -> Scaling:
+        return Scaling(jnp.zeros_like(x), jnp.int32(0))
+
+    def update(
+        self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
+    ) -> tuple[Scaling, Any]:
+        assert scaling.scale is not None and scaling.credit is not None
+        first, credit = scaling.scale[0] == 0, scaling.credit + step.products
+        long = (step.products >= LONG_STEP) & (credit > 0)
+        scale, level, products = equilibrate(
+            self.model.product(point, curvature),
+            jnp.where(first, 1, scaling.scale),
+            wanted=first | long | stale,
+            thorough=~first,
+            seed=credit,
+        )
+        scale *= jnp.where(first, jnp.sqrt(level), 1)  # Later, σ depends on the scale's mean.
+        return Scaling(scale, jnp.where(long, -INTERVAL, credit)), products

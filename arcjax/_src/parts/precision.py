@@ -1,0 +1,87 @@
+"""What rounding does to f, to the constraints and to x. Each threshold that depends on eps is here.
+
+Most take the `magnitude` Σ|Hᵢᵢ|xᵢ². It has the units of f whatever those of x are.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.linalg import largest, tiny
+
+# A variable that heads for 0 has no size of its own. Below this share of the largest value that it
+# has had, it counts as 0. So this is also the farthest start, as a ratio, that a solve can resolve.
+VANISHING = 2.0**-100
+
+
+@dataclasses.dataclass(frozen=True)
+class Precision:
+    eps: float
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of a few operations."""
+        return 4 * self.eps
+
+    @property
+    def accuracy(self) -> float:
+        """Three quarters of the digits, which is what a long sum can be trusted to keep."""
+        return self.eps**0.75
+
+    @property
+    def half(self) -> float:
+        """Half of the digits. A relative change in x of this size changes f by rounding."""
+        return self.eps**0.5
+
+    @property
+    def stationarity(self) -> float:
+        """The share to which forces balance once f can show no gain: its root, with room to spare."""
+        return self.eps**0.4
+
+    @property
+    def coarse(self) -> float:
+        """A quarter of the digits: well above any rounding, and still small."""
+        return self.eps**0.25
+
+    def noise(self, value: Array, magnitude: Array | None = None) -> Array:
+        """In f: from its own sums, from underflow, and from rounding x in a sum of squares."""
+        size = jnp.abs(value)
+        own = self.accuracy * size + tiny(value)
+        return (
+            own if magnitude is None else own + self.rounding * jnp.sqrt(size) * jnp.sqrt(magnitude)
+        )
+
+    def negligible(self, value: Array, magnitude: Array | None) -> Array:
+        """The decrease below which Newton's step has no digits of x left to mend."""
+        own = self.accuracy**2 * jnp.abs(value) + tiny(value)
+        return own if magnitude is None else own + self.eps**2 * magnitude
+
+    def cancellation(self, value: Array, height: Array) -> Array:
+        """The noise that f may have if it is a difference, and has been as large as `height`."""
+        return self.half * jnp.abs(value) + self.accuracy * height
+
+    def abyss(self, height: Array) -> Array:
+        """A value so far below that of a start with this |f| that f must be unbounded."""
+        return -height / self.eps**2
+
+
+def is_narrow(array: Any) -> bool:
+    """Whether ordinary data, such as lengths in metres, can have squares outside the dtype."""
+    return array.dtype.itemsize < 8
+
+
+def safe_squares(value: Array) -> Array:
+    """Whether this sum of squares leaves room for its gradient and for its last decreases."""
+    return (value > tiny(value) ** 0.5) & (value < tiny(value) ** -0.4)
+
+
+def within_range(sigma: Array) -> Array:
+    """σ, held to where σ‖s‖ neither overflows nor vanishes."""
+    return jnp.clip(sigma, tiny(sigma) ** 0.75, tiny(sigma) ** -0.75)
+
+
+def diverged(x: Array, value: Array) -> Array:
+    """Whether x is about to overflow when squared, or f has fallen nearly as far as it can."""
+    return (largest(x) > tiny(x) ** -0.45) | (value < -(tiny(x) ** -0.75))
