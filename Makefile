@@ -1,13 +1,20 @@
-PYTHON ?= python3
+# The first of these that runs. The newest JAX needs Python 3.12 or later; pyenv's shims need a hint.
+first_python = $(shell for v in $(1); do PYENV_VERSION=$$v python$$v -c 'import sys; print(sys.executable)' 2>/dev/null && break; done)
+PYTHON ?= $(or $(call first_python,3.13 3.14 3.12),python3)
+LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
+PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs bench notebooks
+.PHONY: demo test test-lowest lint docs bench notebooks
 
 demo: .venv/demo
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(BIN)/$(PYTEST) $(ARGS)
+
+test-lowest: .venv/lowest/ready
+	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -25,6 +32,13 @@ notebooks: .venv/notebooks
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# Each dependency at the version after its ">=".
+.venv/lowest/ready: pyproject.toml | $(BIN)/python
+	$(LOWEST_PYTHON) -m venv --clear .venv/lowest
+	.venv/lowest/bin/pip install -q -e ".[plot]" pytest pytest-xdist \
+	  $$(grep '^dependencies' pyproject.toml | grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/')
+	@touch $@
 
 # One stamp for each extra in pyproject.toml.
 .venv/%: pyproject.toml | $(BIN)/python

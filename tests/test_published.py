@@ -1,87 +1,212 @@
-"""The `as_published` variants, against plain NumPy and the papers' own invariants."""
+"""Each `as_published` method against plain NumPy, iterate by iterate.
+
+Where a paper leaves the step open, a tiny constant in its inner rule makes it the model's minimizer.
+"""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy_papers as papers
 import pytest
 import scipy.optimize
 from helpers import close, rosenbrock, solved
 
 import arcjax
+from arcjax import ARC, COCARC, ARp, Lanczos, Status
+
+START, TIGHT = np.array([-1.2, 1.0, 0.5, -0.3, 0.8, 1.4]), 1e-11
 
 
-def cubic_minimizer(gradient, hessian, sigma):
-    values, vectors = np.linalg.eigh(hessian)
-    step = lambda shift: -vectors @ (gradient @ vectors / (values + shift))
-    low = max(0, -values[0]) + 1e-14
-    misfit = lambda shift: sigma * np.linalg.norm(step(shift)) - shift
-    return step(scipy.optimize.brentq(misfit, low, 1e8, xtol=1e-15, rtol=1e-15))
+def valley(x):
+    return [scipy.optimize.rosen(x), scipy.optimize.rosen_der(x), scipy.optimize.rosen_hess(x)]
 
 
-def numpy_iterates(order, by_model, count, x):
-    sigma, iterates = 1.0, [x]
-    for _ in range(count):
-        gradient, hessian = scipy.optimize.rosen_der(x), (order - 1) * scipy.optimize.rosen_hess(x)
-        step = -gradient / sigma if order == 1 else cubic_minimizer(gradient, hessian, sigma)
-        predicted = -gradient @ step - step @ hessian @ step / 2
-        predicted -= by_model * sigma * np.linalg.norm(step) ** 3 / 3
-        ratio = (scipy.optimize.rosen(x) - scipy.optimize.rosen(x + step)) / predicted
-        x = x + step if ratio >= 0.1 else x
-        sigma *= 2 if ratio < 0.1 else 0.5 if ratio > 0.9 else 1
-        iterates.append(x)
-    return iterates
+RATES = np.array([[1.0, 2, 0], [-1, 0, 1], [0, -1, -2], [1, -1, 1]])
+exponentials = lambda x: jnp.sum(jnp.exp(RATES @ x))
+
+
+def exponential_derivatives(x):
+    tensor, derivatives = np.exp(RATES @ x), []
+    for _ in range(5):
+        derivatives.append(tensor.sum(0))
+        tensor = np.einsum("k...,ki->k...i", tensor, RATES)
+    return derivatives
+
+
+def matches(history, points):
+    close(history.x, points, 1e-6)
+
+
+S_RULE = papers.krylov_step(lambda left, gradient, step: left <= 0.1 * min(1, step) * gradient)
+THETA_RULE = papers.krylov_step(lambda left, gradient, step: left <= 0.1 * step**2)
 
 
 @pytest.mark.parametrize(
-    "method, order, by_model",
+    "method, step, by_model",
     [
-        (arcjax.ARC.as_published(), 2, True),
-        (arcjax.ARp.as_published(2), 2, False),
-        (arcjax.ARp.as_published(1), 1, False),
+        (ARC.as_published(), papers.exact_step, True),
+        (ARp.as_published(2), papers.exact_step, False),
+        (ARp.as_published(1), papers.exact_step, False),
+        (ARC.as_published(subproblem=Lanczos("s")), S_RULE, True),
+        (ARp.as_published(2, subproblem=Lanczos("theta")), THETA_RULE, False),
     ],
 )
-def test_iterates_match_numpy(method, order, by_model):
-    start = np.array([-1.2, 1.0, 0.5])
-    history = arcjax.minimize(rosenbrock, start, method=method, max_steps=25, history=True).history
-    close(history.x, numpy_iterates(order, by_model, 25, start), 1e-6)
+def test_without_a_set(method, step, by_model):
+    history = arcjax.minimize(rosenbrock, START, method=method, max_steps=20, history=True).history
+    iteration = papers.regularized(step, method.order, by_model)
+    points, sigmas = papers.iterates(iteration, valley, START, 20)
+    matches(history, points)
+    close(history.sigma, sigmas)
 
 
-def test_third_order_steps_meet_the_papers_rule():
-    history = arcjax.minimize(
-        rosenbrock, [-1.2, 1.0], method=arcjax.ARp.as_published(3), tol=1e-3, history=True
-    ).history
-    slope = jax.jit(lambda x, step, sigma: arcjax.taylor(rosenbrock, x, 3).gradient(step, sigma))
+def test_a_large_problem_gets_lanczos_with_the_papers_rule():
+    start, method = np.resize(START, 80), ARC.as_published()
+    history = arcjax.minimize(rosenbrock, start, method=method, max_steps=12, history=True).history
+    matches(history, papers.iterates(papers.regularized(S_RULE, 2, True), valley, start, 12)[0])
+
+
+SETS = {
+    "free": ({}, papers.everywhere),
+    "box": ({"bounds": (0.2, 3)}, papers.box(0.2, 3)),
+    "ball": ({"within": arcjax.Ball(2.0, 1.5)}, lambda x: 1.5 + papers.ball(2.0)(x - 1.5)),
+}
+
+
+@pytest.mark.parametrize(
+    "method, by_model, kind",
+    [
+        (ARp.as_published(1), False, "ball"),
+        (ARp.as_published(2, theta=TIGHT), False, "box"),
+        (ARp.as_published(2, theta=TIGHT, subproblem=Lanczos()), False, "ball"),
+        (ARp.as_published(3, theta=TIGHT), False, "free"),
+        (ARp.as_published(3, theta=TIGHT, subproblem=Lanczos()), False, "box"),
+        (ARp.as_published(4, theta=TIGHT), False, "ball"),
+        (COCARC.as_published(kappa=TIGHT), True, "ball"),
+        (COCARC.as_published(kappa=TIGHT, subproblem=Lanczos()), True, "box"),
+    ],
+)
+def test_within_a_set_or_at_a_higher_order(method, by_model, kind):
+    (options, project), start = SETS[kind], np.array([2.0, 1.5, 0.5])
+    result = arcjax.minimize(exponentials, start, method=method, tol=1e-4, history=True, **options)
+    iteration = papers.regularized(papers.descended_step(project), method.order, by_model)
+    points, _ = papers.iterates(iteration, exponential_derivatives, start, int(result.stats.steps))
+    close(result.history.x, points, 1e-6)
+    measure = papers.chi_measure if by_model else papers.pi_measure
+    last = [measure(project, x, exponential_derivatives(x)[1]) for x in points[-2:]]
+    assert result.success and last[1] <= 1e-4 < last[0]
+
+
+@pytest.mark.parametrize(
+    "method, upper", [(ARp.as_published(3), np.inf), (COCARC.as_published(), 0.5)]
+)
+def test_steps_meet_the_papers_inner_rule_at_its_own_constant(method, upper):
+    result = arcjax.minimize(
+        rosenbrock, START[:3], bounds=(None, upper), method=method, tol=1e-3, history=True
+    )
+    history, order, project = result.history, method.order, papers.box(-np.inf, upper)
+    slope = jax.jit(lambda x, s, sigma: arcjax.taylor(rosenbrock, x, order).gradient(s, sigma))
     taken = np.flatnonzero(history.accepted[1:])
     assert len(taken) > 5
     for k in taken:
-        step = history.x[k + 1] - history.x[k]
-        size = np.linalg.norm(slope(history.x[k], step, history.sigma[k]))
-        assert size <= 0.1 * np.linalg.norm(step) ** 3 + 1e-12  # (2.8)
-
-
-@pytest.mark.parametrize("method", [arcjax.COCARC.as_published(), arcjax.ARpCC.as_published(3)])
-def test_convex_variants_reach_the_bound(method):
-    solved(
-        arcjax.minimize(rosenbrock, [-1.2, 1.0], bounds=(None, 0.5), method=method, tol=1e-7),
-        [0.5, 0.25],
-        1e-6,
-    )
+        x, following = np.asarray(history.x[k : k + 2])
+        length, left = np.linalg.norm(following - x), slope(x, following - x, history.sigma[k])
+        if order == 3:
+            assert papers.pi_measure(project, following, left) <= 0.1 * length**3 + 1e-12  # (2.8)
+        else:
+            first = papers.chi_measure(project, x, valley(x)[1])
+            assert (
+                papers.chi_measure(project, following, np.asarray(left)) <= min(0.1, length) * first
+            )
 
 
 circle = lambda x: x @ x - 2
+circle_derivatives = lambda x: [x @ x - 2, 2 * x, 2 * np.eye(x.size)]
+sum_derivatives = lambda x: [x.sum(), np.ones(x.size), np.zeros((x.size, x.size))]
+OFF_CIRCLE = np.array([0.4, -1.6])
 
 
-@pytest.mark.parametrize("method", [arcjax.ARpGC, arcjax.ShortStepARC, arcjax.SSSD])
-def test_two_phase_invariants(method):
-    result = arcjax.minimize(
-        jnp.sum, [2.0, -1.0], eq=circle, method=method.as_published(), tol=0.02, history=True
+def on_the_circle(method, start=OFF_CIRCLE, **options):
+    return arcjax.minimize(jnp.sum, start, eq=circle, method=method, history=True, **options)
+
+
+@pytest.mark.parametrize(
+    "method, order, short_steps",
+    [
+        (arcjax.ARpGC.as_published(), 2, False),
+        (arcjax.ARpGC.as_published(1), 1, False),
+        (arcjax.ShortStepARC.as_published(), 2, True),
+    ],
+)
+def test_two_phase_methods(method, order, short_steps):
+    result = on_the_circle(method, tol=0.05, feasibility_tol=0.1)
+    points = papers.two_phase(
+        papers.regularized(papers.exact_step, order, short_steps),
+        lambda x, gradient: np.linalg.norm(gradient),
+        *(sum_derivatives, circle_derivatives, OFF_CIRCLE, 0.1, 0.05, short_steps),
     )
+    assert result.success
+    matches(result.history, points)
+
+
+@pytest.mark.parametrize("short_steps", [False, True])
+def test_two_phase_methods_with_lanczos(short_steps):
+    method = (arcjax.ShortStepARC if short_steps else arcjax.ARpGC).as_published()
+    start = np.linspace(-1.2, 0.8, 1100) / 14  # too many variables for a matrix
+    result = on_the_circle(method, start, tol=0.3, feasibility_tol=0.9, max_steps=8)
+    points = papers.two_phase(
+        papers.regularized(S_RULE if short_steps else THETA_RULE, 2, short_steps),
+        lambda x, gradient: np.linalg.norm(gradient),
+        *(sum_derivatives, circle_derivatives, start, 0.9, 0.3, short_steps),
+    )
+    matches(result.history, points[:9])
+
+
+@pytest.mark.parametrize("short_steps", [False, True])
+def test_two_phase_methods_within_a_set(short_steps):
+    """The steps are those of the inner method, so NumPy takes them and checks all that follows."""
+    method = (arcjax.ShortStepARC if short_steps else arcjax.ARpGC).as_published()
+    result = on_the_circle(method, bounds=([-0.6, -9], 9), tol=0.05, feasibility_tol=0.1)
+    recorded, project = iter(np.diff(result.history.x, axis=0)), papers.box([-0.6, -9], 9)
+    measure = papers.chi_measure if short_steps else papers.pi_measure
+    exact = papers.descended_step(project)
+
+    def replayed(x, tensors, sigma):
+        step = next(recorded)
+        return step if step.any() else exact(x, tensors, sigma)  # A rejected step leaves no trace.
+
+    points = papers.two_phase(
+        papers.regularized(replayed, 2, short_steps),
+        lambda x, gradient: measure(project, x, gradient),
+        *(sum_derivatives, circle_derivatives, OFF_CIRCLE, 0.1, 0.05, short_steps),
+    )
+    assert result.success and result.x[0] == -0.6
+    matches(result.history, points)
+
+
+@pytest.mark.parametrize("lower", [None, 0.2])
+def test_short_step_steepest_descent(lower):
+    bounds = None if lower is None else ([lower, -9], 9)
+    result = on_the_circle(arcjax.SSSD.as_published(), bounds=bounds, tol=0.02)
+    project = papers.everywhere if lower is None else papers.box(*bounds)
+    count = min(int(result.stats.steps), 40)
+    points = papers.short_step_steepest_descent(
+        sum_derivatives, circle_derivatives, OFF_CIRCLE, 0.02, project, count
+    )
+    assert result.success and count > 10
+    close(result.history.x[: count + 1], points, 1e-6)
+    x, y = result.x, result.multipliers.eq
+    assert papers.pi_measure(project, x, 1 - 2 * y * x) <= 0.04 and result.violation <= 0.02
+
+
+@pytest.mark.parametrize("method", [arcjax.ARpGC, arcjax.ShortStepARC])
+def test_two_phase_invariants(method):
+    result = on_the_circle(method.as_published(), [2.0, -1.0], tol=0.02)
     history, (x, y) = result.history, (result.x, result.multipliers.eq)
     second = history.phase == 2
     assert result.success and history.phase[0] == 1 and second.sum() > 20
     assert np.all(np.diff(history.target[second]) <= 1e-12)
     assert np.all(history.violation[second] <= 0.02 + 1e-12)
-    assert np.linalg.norm(1 - 2 * y * x) <= 0.04 * np.hypot(y, 1)  # (3.27), to SSSD's norm
+    assert np.linalg.norm(1 - 2 * y * x) <= 0.02 * np.hypot(y, 1)  # (3.27)
 
 
 def test_arpgc_counts_grow_no_faster_than_the_bound():
@@ -96,29 +221,29 @@ def test_arpgc_certifies_infeasibility():
     result = arcjax.minimize(
         jnp.sum, [2.0, -1.0], eq=lambda x: x @ x + 1, method=arcjax.ARpGC.as_published(), tol=1e-3
     )
-    assert result.status == arcjax.Status.INFEASIBLE
+    assert result.status == Status.INFEASIBLE
     close(result.violation, 1, 1e-5)
 
 
-def test_ssarcqk_takes_the_papers_first_step():
-    # With β = 1: the vertical step is cut to length 1, and λ = 1 is the shift with βλ = ‖u‖.
+@pytest.mark.parametrize("constrained", [False, True])
+def test_arcqk_and_ssarcqk(constrained):
+    method = (arcjax.SSARCqK if constrained else arcjax.ARCqK).as_published()
+    start = START[:4] * (1 + constrained)
     result = arcjax.minimize(
-        lambda x: -x[0],
-        [0.0, 5.0],
-        eq=lambda x: x[1],
-        method=arcjax.SSARCqK.as_published(),
-        max_steps=1,
+        rosenbrock, start, eq=circle if constrained else None, method=method, tol=1e-5, history=True
     )
-    close(result.x, [1, 4])
+    constraints = [circle_derivatives] * constrained
+    assert result.success and not result.history.accepted.all()
+    matches(result.history, papers.ssarcqk(valley, constraints, start, int(result.stats.steps)))
+
+
+def test_running_out_of_shifts_has_its_own_status():
+    steep = lambda x: 1e6 * rosenbrock(x)
+    result = arcjax.minimize(steep, START[:2], method=arcjax.ARCqK.as_published(), tol=1e-2)
+    assert result.status == Status.STALLED and "largest shift" in result.message
+    assert result.fun <= steep(START[:2])
 
 
 def test_ssarcqk_solves_a_square_system_after_rejections():
-    solved(
-        arcjax.minimize(
-            lambda x: 0.0,
-            0.3,
-            eq=lambda x: jnp.arctan(30 * x),
-            method=arcjax.SSARCqK.as_published(),
-        ),
-        0,
-    )
+    method = arcjax.SSARCqK.as_published()
+    solved(arcjax.minimize(lambda x: 0.0, 0.3, eq=lambda x: jnp.arctan(30 * x), method=method), 0)

@@ -82,7 +82,7 @@ def test_no_function_is_evaluated_outside_the_set(kind):
         }
     solve = jax.jit(lambda start, center: arcjax.minimize(f, start, (center,), **region).status)
     for start, center in 3 * np.random.default_rng(0).normal(size=(8, 2, 3)):
-        assert solve(start, center) <= arcjax.Status.PRECISION_LIMIT
+        assert solve(start, center) == arcjax.Status.CONVERGED
     jax.effects_barrier()
     sizes = np.linalg.norm(visited, 2 if kind == "ball" else np.inf, axis=1)
     assert len(sizes) > 30 and sizes.max() <= 1 + (1e-15 if kind == "ball" else 0)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.figure
 import numpy as np
+import numpy_papers
 import pandas as pd
 import pytest
 from helpers import close, rosenbrock, solved
@@ -68,9 +69,15 @@ def test_the_papers_table_and_example():
         constraint=lambda x: (10 * (x[1] - x[0] ** 2), None),
     )
     table = studies.ssarcqk_table([studies.from_sif2jax(source)])
-    assert table["method"].tolist() == ["default", "published"] and table[
-        "printed_f_evals"
-    ].tolist() == [8, 8]
+    assert table["method"].tolist() == ["default", "published"]
+    # The published row's count is that of the paper's algorithm in NumPy.
+    objective = lambda x: [(1 - x[0]) ** 2, np.array([2 * x[0] - 2, 0]), np.diag([2.0, 0])]
+    parabola = lambda x: [10 * (x[1] - x[0] ** 2), np.array([-20 * x[0], 10]), np.diag([-20.0, 0])]
+    count = table["f_evals"][1]
+    points = numpy_papers.ssarcqk(objective, [parabola], np.array([-1.2, 1.0]), count - 1)
+    errors = [max(abs(x[0] - 1), abs(parabola(x)[0])) for x in points[-2:]]
+    assert errors[1] <= 1e-8 < errors[0]
+    assert (table["printed_n"] == table["n"]).all() and table["printed_f_evals"].notna().all()
     close(table["fun"], 0)
     solved(studies.decay_fit(noise=0.0).solve(), [1, -2, 1], 1e-6)
 

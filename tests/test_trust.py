@@ -3,6 +3,7 @@
 ARCJAX_TRUST_CASES sets the number of problems for each method, constraint and dtype.
 """
 
+import itertools
 import os
 
 import jax.numpy as jnp
@@ -15,12 +16,14 @@ import arcjax
 CASES, SIZE = int(os.environ.get("ARCJAX_TRUST_CASES", "24")), 4
 
 
-def draw(seed, dtype):
+def draw(seed, dtype, own_units):
     """A quartic in u = (x − shift)/unit. Its Hessian at 0 may be singular or indefinite."""
     random = np.random.default_rng(seed)
     curvatures = random.uniform(0.5, 3, SIZE) * random.choice([1, 1, 0, -1], SIZE)
     saddle = seed % 4 == 0
-    unit = 10 ** random.uniform(-4, 4) if seed % 3 == 0 else 1.0
+    decades = 6 if dtype == np.float64 else 3
+    # A set known by its projection is Euclidean, and so gives all variables one unit.
+    unit = 10 ** random.uniform(-decades, decades, SIZE if own_units else ()) * np.ones(SIZE)
     data = {
         "curvatures": curvatures,
         "quartics": np.where((curvatures == 0) & saddle, 0, 1.0),
@@ -28,7 +31,7 @@ def draw(seed, dtype):
         "rotation": np.linalg.qr(random.normal(size=(SIZE, SIZE)))[0],
         "scale": random.choice([1e-8, 1, 1e8]),
         "offset": random.choice([0, 100]),
-        "row_scale": random.choice([1e-4, 1, 1e4]),
+        "row_units": 10 ** random.uniform(-decades, decades, 2),
         "unit": unit,
         "shift": unit * random.choice([0, 10]),
         "wall": random.choice([4, np.inf]),  # beyond it, f is NaN
@@ -43,12 +46,16 @@ def objective(x, d):
     return jnp.where(v @ v < d["wall"] ** 2, d["scale"] * (value + d["offset"]), jnp.nan)
 
 
+def _inside(x, d):
+    return 1 - jnp.sum(((x - d["shift"]) / d["unit"]) ** 2)
+
+
 def sphere(x, d):
-    return d["row_scale"] * (1 - jnp.sum(((x - d["shift"]) / d["unit"]) ** 2))
+    return d["row_units"][0] * _inside(x, d)
 
 
 def twice(x, d):
-    return sphere(x, d) * np.array([1, 2], x.dtype)
+    return d["row_units"] * _inside(x, d)
 
 
 def options(kind, d):
@@ -58,7 +65,7 @@ def options(kind, d):
             d["shift"] + d["unit"] * np.float32(0.75),
         )
     }
-    ball = {"within": arcjax.Ball(d["unit"], d["shift"])}
+    ball = {"within": arcjax.Ball(d["unit"][0], d["shift"])}
     return {
         "free": {},
         "box": box,
@@ -104,6 +111,9 @@ METHODS = {
     "ShortStepARC": (arcjax.ShortStepARC(), "mixed"),
     "SSSD": (arcjax.SSSD(), "mixed"),
 }
+# With one unit for all variables. Targets lose digits to the constant in f, and SSSD's steps are
+# of first order, so that 500 may be too few.
+MAY_FAIL = {"ARpGC": 0.1, "ShortStepARC": 0.1, "SSSD": 0.25}
 
 
 @pytest.mark.parametrize("dtype, tolerance", [(np.float64, 1e-5), (np.float32, 5e-2)])
@@ -111,17 +121,22 @@ METHODS = {
     "name, kind", [(name, kind) for name, (_, kinds) in METHODS.items() for kind in kinds.split()]
 )
 def test_success_is_true_and_usual(name, kind, dtype, tolerance):
-    first_order, false, failed = name in ("LBFGS", "ARp1", "SSSD"), {}, {}
+    """Each problem is solved with a unit for each variable, and with one for all."""
+    (method, _), first_order = METHODS[name], name in ("LBFGS", "ARp1", "SSSD")
     tolerance = max(tolerance, 1e-3) if name == "SSSD" else tolerance
-    for seed in range(CASES):
-        start, data = draw(seed, dtype)
+    false, failed = {}, {False: {}, True: {}}
+    for seed, own_units in itertools.product(range(CASES), (False, True)[: 1 + (kind != "ball")]):
+        start, data = draw(seed, dtype, own_units)
         result = arcjax.minimize(
-            objective, start, (data,), method=METHODS[name][0], max_steps=500, **options(kind, data)
+            objective, start, (data,), method=method, max_steps=500, **options(kind, data)
         )
         if not result.success:
-            failed[seed] = int(result.status)
+            # A first-order method cannot leave a saddle, and must not call it a minimizer.
+            if not (first_order and error(kind, start, data, False) < tolerance):
+                failed[own_units][seed] = int(result.status)
         elif (size := error(kind, result.x, data, not first_order)) > tolerance:
-            false[seed] = float(size)
-    print(f"{name} {kind} {dtype.__name__}: {len(false)} false and {len(failed)} failed of {CASES}")
+            false[seed, own_units] = float(size)
     assert not false
-    assert len(failed) <= (0.5 if first_order else 0.2) * CASES, failed
+    steps_in_own_units = kind in ("free", "box") and not first_order
+    assert not (steps_in_own_units and any(failed.values())), failed
+    assert len(failed[False]) <= MAY_FAIL.get(name, 0.05) * CASES, failed[False]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.certificate.derivatives import Derivatives
+from arcjax._src.certificate.derivatives import Derivatives, in_unit
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.linalg import quotient, tiny
 from arcjax._src.parts import precision
@@ -36,7 +36,7 @@ def allowances(
         local.diagonal,
         jnp.abs(local.value),
     )
-    height = jnp.maximum(path.height / local.unit / local.unit, level)
+    height = jnp.maximum(in_unit(path.height, local.unit), level)
     magnitude = jnp.sum((diagonal * x) ** 2)
 
     # A step along constraints mixes the variables, and leaves in each the rounding of its past.

@@ -7,6 +7,7 @@ it up, and never with another entry. docs/stopping.md states the tests.
 import functools
 import operator
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,13 +22,13 @@ from arcjax._src.kernels.linalg import dot, generic_signs, quotient
 from arcjax._src.methods.base import Candidate, Work
 from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Problem
-import os, jax
 
-X = os.environ.get("X", "")
-
-# A variable on which f is flat is moved downhill by this many of its Newton steps at most. Its
-# derivative must then change by this multiple of itself, which one that merely fades does not.
+# A variable on which f is flat is moved downhill by this many of its Newton steps, within what
+# f can hide. Its derivative must then change by this multiple of itself, as a fading one cannot.
 OVERSHOOT, TURN = 1e3, 1.5
+# The scaled slope that f's noise excuses, as a share of that noise's root. The noise is a bound,
+# and most of it can be seen through.
+HIDDEN = 0.25
 # A residual within this factor of its rounding is zero.
 ZERO_RESIDUAL = 10
 
@@ -49,23 +50,12 @@ def certify(
     tests += [stationary, _has_arrived(problem, x, local, face, path, allowed)]
     matrix = local.curvature is not None and (problem.smoothness > 1 or problem.squares)
     if matrix and not problem.constrained and not isinstance(problem.domain, Projected):
-        tests.append(newton.promises_nothing(eps, local, face, path.extent, allowed))
+        least, adrift = newton.examine(eps, x, local, face, path, allowed)
+        tests += [least, ~_runs_off(problem, x, local, path, allowed, adrift)]
     if problem.resolution is not None:
         tests.append(eps.eps * jnp.sqrt(allowed.magnitude) * local.unit <= problem.resolution)
     if goal.tol is not None:  # The threshold keeps its meaning, except where it has none.
         tests.append(local.value <= ZERO_RESIDUAL**2 * allowed.energy)
-    if "D" in X:
-        jax.debug.print(
-            "{c} x={x} g={g} {a} f={f} D={d} ext={e} y={y}",
-            c=jnp.stack(tests),
-            x=x,
-            g=face.gradient,
-            a=allowed,
-            f=local.value,
-            d=local.diagonal,
-            e=path.extent,
-            y=candidate.multipliers,
-        )
     return functools.reduce(operator.and_, tests), Work(0, probed, local.products)
 
 
@@ -80,16 +70,17 @@ def _stationary(
     slope, visible = jnp.abs(face.gradient), jnp.sqrt(allowed.noise)
     excess = slope - allowed.gradient
     doubtful = ~(excess <= 0)
-    flat = jnp.all(~doubtful | (excess <= visible * local.diagonal))
+    flat = jnp.all(~doubtful | (excess <= HIDDEN * visible * local.diagonal))
 
     def turns(x: Array) -> Array:
         # The signs' own sizes keep the variables' effects on one another from cancelling.
-        scaled = jnp.minimum(4 * visible, OVERSHOOT * quotient(slope, local.diagonal))
+        newton_step = quotient(slope, local.diagonal)
+        scaled = jnp.clip(OVERSHOOT * newton_step, Precision(problem.eps).coarse * visible, visible)
         length = quotient(scaled * jnp.abs(generic_signs(x, 0)), local.diagonal)
         beyond = x - jnp.where(doubtful, jnp.sign(face.gradient) * length, 0)
         inside = beyond if problem.domain is None else problem.domain.project(beyond)
         change = jnp.abs(local.gradient_at(inside) - local.gradient)
-        return ~jnp.any(doubtful & (change < TURN * excess) & (inside == beyond))
+        return ~jnp.any(doubtful & ~(change >= TURN * excess) & (inside == beyond))
 
     probed = flat & jnp.any(doubtful)
     return rarely(probed, turns, x, flat), probed
@@ -109,3 +100,20 @@ def _has_arrived(
         face.free & (jnp.abs(travel) > eps.coarse * path.extent) & (local.spread(path.extent) == 0)
     )
     return level & (~jnp.any(lost) | (local.value <= unseen))
+
+
+def _runs_off(
+    problem: Problem, x: Array, local: Derivatives, path: Path, allowed: Allowances, adrift: Array
+) -> Array:
+    """Whether the valley that these variables drifted on leads to infinity, or is a line of minimizers.
+
+    Toward infinity, either their terms cancel ever more heavily or their effect fades.
+    """
+    cancels = Precision(problem.eps).half * allowed.magnitude > allowed.height
+
+    def fades(travel: Array) -> Array:
+        at_first = jax.jvp(problem.in_unit(local.unit).objective, (path.origin,), (travel,))[1]
+        return jnp.abs(at_first) > newton.GROWTH * allowed.height
+
+    travel = jnp.where(adrift, x - path.origin, 0)
+    return jnp.any(adrift) & rarely(jnp.any(adrift) & ~cancels, fades, travel, cancels)

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
-from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian
+from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian, in_unit
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.domains import Bounds, Domain
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient
+from arcjax._src.kernels.linalg import dot, finite_or_zero, largest, norm, quotient
 from arcjax._src.methods.base import Candidate
 from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Problem
@@ -26,7 +26,7 @@ def of_constraints(
 ) -> tuple[Array, Allowances]:
     """Whether c and its multipliers meet their conditions, and the wider allowances."""
     eps, x, extent = Precision(problem.eps), candidate.x, path.extent
-    y, size = candidate.multipliers / local.unit / local.unit, jnp.abs(x)
+    y, size = in_unit(candidate.multipliers, local.unit), jnp.abs(x)
     jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
     ranges = jacobian.push(extent)
     slack = ROUNDINGS * jacobian.push(eps.accuracy * size + allowed.floor)
@@ -49,7 +49,9 @@ def of_constraints(
         equalities = 0 if problem.eq is None else jax.eval_shape(problem.eq, x).size
         inequality = jnp.arange(y.size) >= equalities
         shortfalls = jnp.where(inequality, jnp.minimum(values, 0), values)
-        feasible = jnp.all(jnp.abs(shortfalls) <= slack)
+        # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
+        vanished = eps.eps * eps.coarse * jnp.abs(problem.constraints(path.origin))
+        feasible = jnp.all(jnp.abs(shortfalls) <= slack + finite_or_zero(vanished))
         if goal.feasibility is not None:
             feasible = norm(shortfalls) <= goal.feasibility
         holds = feasible & jnp.all(~inequality | (values <= slack) | (y * values <= worth))
@@ -57,9 +59,18 @@ def of_constraints(
         huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
         holds &= huge <= own + allowed.energy
 
-    # A multiplier that is worth nothing may be taken for 0.
-    doubt = eps.stationarity * jnp.abs(y) + jnp.minimum(jnp.abs(y), quotient(worth, ranges))
-    gradient = allowed.gradient + jacobian.pull(doubt)
+    def doubt(worth: Array) -> Array:
+        """What follows if each multiplier that is worth no more than this is taken for 0."""
+        unsure = jnp.minimum(
+            2 * jnp.abs(y), quotient(worth, ranges)
+        )  # 2, as |J| may be an estimate
+        return jacobian.pull(eps.stationarity * jnp.abs(y) + unsure)
+
+    # A variable that f does not read has only multipliers for terms, and they may all be noise.
+    strict, loose = jax.vmap(doubt)(
+        worth + jnp.array([0, eps.half / eps.accuracy], x.dtype) * noise
+    )
+    gradient = allowed.gradient + jnp.where(local.objective_gradient == 0, loose, strict)
     return holds, allowed._replace(gradient=gradient, noise=noise, height=own)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import linalg
+from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.equilibration import equilibrate
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.normals import Jacobian
@@ -37,6 +38,11 @@ class Derivatives(NamedTuple):
     products: Any
 
 
+def in_unit(value: Array, unit: Array | float) -> Array:
+    """A quantity with f's units. XLA would merge two quotients, and the unit's square may vanish."""
+    return computed_once(value / unit) / unit
+
+
 def has_matrices(problem: Problem, x: Array) -> bool:
     return x.size <= DENSE_SIZE and x.size * problem.width <= DENSE_TANGENTS
 
@@ -47,7 +53,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         unit = linalg.power_of_two(linalg.largest(problem.function(x)))
     scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
 
-    multipliers = candidate.multipliers / unit / unit
+    multipliers = in_unit(candidate.multipliers, unit)
     gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
 
     if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):

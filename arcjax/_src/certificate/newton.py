@@ -1,5 +1,7 @@
 """Newton's decrement, which sees down a narrow valley and past a saddle where no single entry does."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,17 +9,26 @@ from jax import Array
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives
+from arcjax._src.certificate.path import Path
 from arcjax._src.kernels import factors
 from arcjax._src.kernels.control import while_loop
-from arcjax._src.kernels.linalg import quotient, tiny
+from arcjax._src.kernels.linalg import dot, quotient, tiny
 from arcjax._src.parts.precision import Precision
 
+# A variable has grown once it is this many times its start.
+GROWTH = 100
 
-def promises_nothing(
-    eps: Precision, local: Derivatives, face: Face, extent: Array, allowed: Allowances
-) -> Array:
-    """Whether H is positive semidefinite on the free variables, and gᵀH⁻¹g is rounding."""
-    curvature, size = local.curvature, extent.size
+
+class _Attempt(NamedTuple):
+    count: Array
+    squares: Array  # gᵀH⁻¹g, then the diagonal of H⁻¹, both scaled; NaN if H is indefinite
+
+
+def examine(
+    eps: Precision, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
+) -> tuple[Array, Array]:
+    """Whether H is semidefinite and gᵀH⁻¹g rounding; and which variables have drifted on a valley."""
+    curvature, extent, size = local.curvature, path.extent, x.size
     assert curvature is not None
     weights = quotient(face.free, local.diagonal)
     stored = weights if curvature.units is None else weights * curvature.units
@@ -34,21 +45,31 @@ def promises_nothing(
     weak = quotient(eps.accuracy * allowed.height, (local.diagonal * extent) ** 2)
     lenient = eps.half + jnp.minimum(weak, 1 / tiny(weak))
 
-    def attempt(last: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = eye * jnp.where(stored > 0, jnp.where(last[0] == 0, strict, lenient), 1)
-        matrix, gradient = curvature.hessian() * outer + shift, (face.gradient * weights)[None]
-        if curvature.rows is not None:
-            remainder = (
-                shift if curvature.remainder is None else curvature.remainder * outer + shift
-            )
-            factor = factors.gram_factor(matrix, curvature.rows, stored, remainder)
-            return last[0] + 1, jnp.sum(factor.forward(gradient) ** 2)
-        # The noise in a residual stays in J's range. That in a gradient points anywhere.
-        forward = factors.dense_factor(matrix).forward
-        noise = jnp.sum(forward(eye * allowed.gradient * weights) ** 2)
-        excused = jnp.minimum(noise, eps.coarse * allowed.height)
-        return last[0] + 1, jnp.sum(forward(gradient) ** 2) - excused
+    def shift(count: Array) -> Array:
+        return jnp.where(stored > 0, jnp.where(count == 0, strict, lenient), 1)
 
-    first = jnp.int32(0), jnp.full_like(unseen, jnp.nan)
-    _, decrement = while_loop(lambda last: (last[0] < 2) & jnp.isnan(last[1]), attempt, first)
-    return decrement <= ROUNDINGS * unseen
+    def attempt(last: _Attempt) -> _Attempt:
+        added = eye * shift(last.count)
+        matrix = curvature.hessian() * outer + added
+        if curvature.rows is None:
+            factor = factors.dense_factor(matrix)
+        else:
+            remainder = added + (0 if curvature.remainder is None else curvature.remainder * outer)
+            factor = factors.gram_factor(matrix, curvature.rows, stored, remainder)
+        halves = factor.forward(jnp.concatenate([(face.gradient * weights)[None], eye]))
+        return _Attempt(last.count + 1, dot(halves, halves))
+
+    first = _Attempt(jnp.int32(0), jnp.full(size + 1, jnp.nan, extent.dtype))
+    last = while_loop(lambda at: (at.count < 2) & jnp.isnan(at.squares[0]), attempt, first)
+    decrement, inverse = last.squares[0], last.squares[1:]
+    if curvature.rows is None:  # Noise in r stays in J's range. That in a gradient points anywhere.
+        noise = dot(inverse, (allowed.gradient * weights) ** 2)
+        decrement -= jnp.minimum(noise, eps.coarse * allowed.height)
+
+    # A variable that has grown, and matters if moved alone, and yet is not determined
+    scaled = (local.diagonal * x) ** 2
+    grown = face.free & (jnp.abs(x) > GROWTH * jnp.abs(path.origin)) & (scaled > GROWTH * unseen)
+    singular = 2 * size * inverse * shift(last.count - 1) > 1
+    return decrement <= ROUNDINGS * unseen, grown & (
+        singular | (inverse * unseen > eps.half * scaled)
+    )

@@ -72,7 +72,18 @@ class Diagonal(Norm):
         diagonal = curvature.diagonal()
         kept = jnp.where(stale & (diagonal > 0), 0, self.memory * self.scale(scaling))
         scale = jnp.maximum(kept, diagonal)
+        if curvature.rows is None:
+            scale = jnp.fmax(scale, _coupled(curvature.tensors[0], scale, point))
         return Scaling(jnp.where(scale > 0, scale, _without_curvature(point))), 0
+
+
+def _coupled(hessian: Array, scale: Array, point: Point) -> Array:
+    """A floor for a variable whose diagonal entry is small only by chance.
+
+    Its row's other entries show that, and f over x tells which of two variables it is.
+    """
+    coupling = jnp.max(quotient(jnp.abs(hessian), scale), axis=1)
+    return jnp.minimum(coupling, jnp.sqrt(jnp.abs(point.value)) / jnp.abs(point.x))
 
 
 def _without_curvature(point: Point) -> Array:

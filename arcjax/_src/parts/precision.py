@@ -49,9 +49,9 @@ class Precision:
         """In f: from its own sums, from underflow, and from rounding x in a sum of squares."""
         size = jnp.abs(value)
         own = self.accuracy * size + tiny(value)
-        return (
-            own if magnitude is None else own + self.rounding * jnp.sqrt(size) * jnp.sqrt(magnitude)
-        )
+        if magnitude is None:
+            return own
+        return own + self.rounding * jnp.sqrt(size) * jnp.sqrt(magnitude)
 
     def negligible(self, value: Array, magnitude: Array | None) -> Array:
         """The decrease below which Newton's step has no digits of x left to mend."""
@@ -61,6 +61,10 @@ class Precision:
     def cancellation(self, value: Array, height: Array) -> Array:
         """The noise that f may have if it is a difference, and has been as large as `height`."""
         return self.half * jnp.abs(value) + self.accuracy * height
+
+    def about_to_underflow(self, decrease: Array) -> Array:
+        """Past an underflow, a function that only fades toward 0 would look like its minimum."""
+        return decrease <= tiny(decrease) / self.eps
 
     def abyss(self, height: Array) -> Array:
         """A value so far below that of a start with this |f| that f must be unbounded."""

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import dot
 from arcjax._src.kernels.control import computed_once
+from arcjax._src.kernels.linalg import dot
 from arcjax._src.parts.models import Evaluation, Point
 from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem

@@ -68,7 +68,10 @@ class Stop:
     ) -> Review:
         """After `step` was judged. Motions are `tracked` if the variables' extents are known."""
         optimality, tol = self.criticality(point), self.goal.tol
-        progress = self._counted(last, step, trial, noise, last.motion if tracked else optimality)
+        measure = last.motion if tracked else optimality
+        # Near a singular minimizer, Newton's steps crawl at half of x's digits.
+        crawls = tracked & step.light & ~last.wary & (step.decrease <= noise.cancelling)
+        progress = self._counted(last, step, trial, noise, crawls, measure)
         lost = (progress.motion <= self.precision.accuracy) & ~progress.wary
         stalled = progress.idle >= jnp.where(lost, LOST_PATIENCE, self.patience)
         stale = (progress.idle == STALE) & (last.idle < STALE)
@@ -84,14 +87,12 @@ class Stop:
         return Review(progress, optimality, critical, stalled, stale, probe, finished)
 
     def _counted(
-        self, last: Progress, step: Step, trial: Trial, noise: Noise, measure: Array
+        self, last: Progress, step: Step, trial: Trial, noise: Noise, crawls: Array, measure: Array
     ) -> Progress:
         """A step is fruitless if f cannot show its gain, unless `measure` has halved."""
         lost = last.motion <= self.precision.accuracy
-        # Near a singular minimizer, Newton's steps crawl at half of x's digits.
-        crawls = step.light & ~last.wary & (step.decrease <= noise.cancelling)
         unseen = (step.decrease <= noise.likely + noise.projection) | (trial.actual == 0)
-        unseen |= lost | crawls
+        unseen |= lost | crawls | self.precision.about_to_underflow(step.decrease)
         # A step that σ held back, and that did as predicted, leads to longer ones.
         promising = ~step.light & ~lost & (jnp.abs(trial.ratio - 1) < FAITHFUL)
         fruitful = trial.accepted & (~unseen | (measure < last.least / 2))

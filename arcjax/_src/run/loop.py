@@ -111,7 +111,8 @@ def iterate(
         assert carry.path is not None
         restarts = algorithm.restarts(state)
         proposed = (state.status == PROPOSED) & ~jnp.asarray(restarts)
-        stuck = value >= refused - Precision(problem.eps).noise(value)
+        precision, fall = Precision(problem.eps), refused - value
+        stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
         candidate = algorithm.candidate(state)
         granted, spent = certify(problem, algorithm.goal, candidate, carry.path, stuck)
         status = first_status(

@@ -100,9 +100,11 @@ class ProxLinear(Algorithm):
         jacobian = Jacobian.at(problem.constraints, x, x.size * values.size <= DENSE_ENTRIES)
         scale = rules.scale(state.scale, jacobian)
         jacobian = jacobian.scaled(jnp.ones_like(values), 1 / scale)
-        natural = _natural_sigma(point, jacobian, scale)
+        probe = linalg.generic_vector(x.size, x.dtype)
+        slope = norm(point.gradient / scale) + norm(jacobian.push(probe)) / norm(probe)
+        reach = jnp.maximum(norm(scale * x), quotient(jnp.abs(point.value), slope))
         updated = jnp.where(fresh, state.sigma, rules.update(state.sigma, trial, state.noise))
-        sigma = rules.limit(updated, natural)
+        sigma = rules.limit(updated, quotient(slope, reach, 1))
 
         cuts = state.cuts.with_cut(self._outer, values, fresh)
         terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient), jnp.abs(x))
@@ -128,7 +130,8 @@ class ProxLinear(Algorithm):
         linear = norm(force) if domain is None else domain.linear_decrease(x, force)
         optimality = jnp.maximum(answer.slack, 0) + linear  # an upper bound on the slides' ψ
         idle = jnp.where(answer.decrease <= noise, state.idle + 1, 0)
-        exact = (answer.bound <= noise) & (norm(answer.step) <= _resolution(problem, scale * x))
+        balanced = sigma * norm(answer.step) <= Precision(problem.eps).stationarity * slope
+        exact = (answer.bound <= noise) & balanced
         tol = self.goal.tol
         status = first_status(
             (fresh & ~finite, Status.NONFINITE),
@@ -171,15 +174,3 @@ class ProxLinear(Algorithm):
             bounds=None if domain is None else force - domain.unblocked(point.x, force),
             carried={"sigma": state.sigma, "scale": state.scale},
         )
-
-
-def _natural_sigma(point: Point, jacobian: Jacobian, scale: Array) -> Array:
-    """The objective's slope, over the distance that x and its value suggest."""
-    probe = linalg.generic_vector(point.x.size, point.x.dtype)
-    slope = norm(point.gradient / scale) + norm(jacobian.push(probe)) / norm(probe)
-    reach = jnp.maximum(norm(scale * point.x), quotient(jnp.abs(point.value), slope))
-    return quotient(slope, reach, 1)
-
-
-def _resolution(problem: Problem, scaled: Array) -> Array:
-    return Precision(problem.eps).half * norm(scaled)

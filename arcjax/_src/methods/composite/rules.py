@@ -12,6 +12,9 @@ from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 
+# σ_min, which the slides leave open. The dual bound divides by σ, and would drown in rounding.
+LEAST_SIGMA = 1e-4
+
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
@@ -24,7 +27,7 @@ class Rules:
         return jnp.ones_like(last)
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
-        return ClassicSigma()(sigma, trial)
+        return ClassicSigma(minimum=LEAST_SIGMA)(sigma, trial)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
         """σ, or σ₀ in place of 0. `natural` is a value with the problem's units."""
@@ -49,6 +52,5 @@ class DefaultRules(Rules):
         return jnp.where(informative, InterpolatedSigma()(sigma, trial), sigma / 2)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
-        # The dual bound divides by σ, so a much smaller one would drown it in rounding.
-        least = Precision(self.problem.eps).coarse * natural
+        least = Precision(self.problem.eps).coarse * natural  # as `LEAST_SIGMA`, in any units
         return jnp.where(sigma > 0, jnp.maximum(sigma, least), jnp.where(natural > 0, natural, 1))

@@ -24,9 +24,13 @@ from arcjax._src.methods.ssarcqk.local import Local, localize
 from arcjax._src.methods.ssarcqk.proposal import propose
 from arcjax._src.methods.ssarcqk.state import Controls, Point, Proposal, Setting, State
 from arcjax._src.parts import precision
+from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.status import PROPOSED, RUNNING, Status
+
+# The roundings of the largest iterate that its steps may leave in a variable that should be 0.
+NOISE = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Interior(Algorithm):
             escapes=jnp.int32(0),
             settled=no,
             fresh=~no,
+            wary=no,
             resumed=jnp.array(carried is not None),
             memory=self.setting.solver.init(w),
             last=Judged(zero, no, zero),
@@ -104,11 +109,13 @@ class Interior(Algorithm):
 
     def reconsider(self, state: State) -> State:
         evidence = stopping.no_evidence(jnp.zeros_like(state.error))
-        return state._replace(status=jnp.int32(RUNNING), evidence=evidence, settled=False)
+        return state._replace(
+            status=jnp.int32(RUNNING), evidence=evidence, settled=False, wary=True
+        )
 
     def _evaluate(self, state: State) -> Point:
         form, problem, proposal = self.setting.form, self.setting.problem, state.proposal
-        x = proposal.w[: form.size]
+        x = self._without_noise(state)
         value, gradient = jax.value_and_grad(problem.objective)(x)
         values = problem.constraints(x) + state.controls.relaxation
         # A slack moves to its constraint's value wherever that costs the barrier little.
@@ -116,6 +123,14 @@ class Interior(Algorithm):
         w = form.join(x, jnp.where(inequalities > slacks / 2, inequalities, slacks))
         pairs = proposal.pairs._replace(gaps=self.setting.barrier.gaps(w, proposal.pairs.gaps))
         return Point(w, value, form.join(gradient), values, pairs)
+
+    def _without_noise(self, state: State) -> Array:
+        """The trial x. After a refusal, entries that hold only the steps' rounding are set to 0."""
+        proposal, size = state.proposal, self.setting.form.size
+        noise = Precision(self.setting.eps).rounding * NOISE * state.controls.farthest
+        gap = jnp.min(proposal.pairs.gaps[:, :size], axis=0, initial=jnp.inf)
+        x = proposal.w[:size]
+        return jnp.where(state.wary & (jnp.abs(x) <= noise) & (gap > 2 * noise), 0, x)
 
     def _violated(self, state: State, local: Local, power: float, goal: Goal) -> Array:
         """Whether the violation passes both eps^power and the user's tolerance."""

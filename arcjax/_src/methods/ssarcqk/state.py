@@ -82,6 +82,7 @@ class State(NamedTuple):
     escapes: Array
     settled: Array  # no step of the present kind lowers the violation
     fresh: Array
+    wary: Array  # the certificate has refused a point
     resumed: Array
     memory: Any
     last: Judged

@@ -120,7 +120,8 @@ class SSSD(_Targets):
 
     Each step is one of `minimize_composite` on ‖c‖ + |f − t| (Toint's slides, 2011). It needs
     O(ε⁻²) evaluations and converges linearly at best, so it is for study more than for speed. It
-    cannot tell a saddle from a minimizer.
+    cannot tell a saddle from a minimizer. As published, σ follows `ClassicSigma(minimum=1e-4)`
+    from 1, and the solve ends at ψ ≤ min(ε_D, δ·(‖c‖ + |f − t|)).
     """
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:

@@ -1,0 +1,183 @@
+"""`success` at points that look like solutions and are not, and at awkward ones that are."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import close, rosenbrock, solved
+
+import arcjax
+from arcjax import ARC, Status, curve_fit, least_squares, minimize
+from arcjax._src.certificate.conditions import certify
+from arcjax._src.certificate.path import Path
+from arcjax._src.kernels.domains import Bounds
+from arcjax._src.methods.base import Candidate
+from arcjax._src.parts.problem import Goal, Problem
+
+EPS = float(np.finfo(float).eps)
+
+
+def granted(problem, x, origin, multipliers=()):
+    x, origin = jnp.asarray(x, float), jnp.asarray(origin, float)
+    path = Path.starting(origin, None).through(x, problem.objective(origin), True)
+    candidate = Candidate(x, jnp.asarray(multipliers, float))
+    return certify(problem, Goal(), candidate, path, jnp.array(False))[0]
+
+
+@pytest.mark.parametrize("size", [4, 200])
+def test_one_wrong_entry_is_seen_in_any_units(size):
+    """The solution is all ones, with multiplier 2; x[0] is on its bound."""
+
+    @jax.jit
+    def verdict(u, multiplier, units, row, scale):
+        weights = np.r_[3.0, np.full(size - 1, 2.0)]
+        problem = Problem(
+            lambda x: scale * (weights @ (x / units) + jnp.sum(jnp.cosh(x / units - 1) - 1)),
+            squares=False,
+            eps=EPS,
+            domain=Bounds(units * np.r_[1, np.zeros(size - 1)], units * np.inf),
+            eq=lambda x: row * (jnp.sum(x / units) - size)[None],
+        )
+        return granted(problem, u * units, 2 * units, multiplier[None] * scale / row)
+
+    random, ones = np.random.default_rng(size), np.ones(size)
+    for _ in range(20):
+        units = 10 ** random.uniform(-9, 9, size), *10 ** random.uniform(-9, 9, 2)
+        first, second = 1e-4 * np.eye(size)[random.permutation(np.arange(1, size))[:2]]
+        assert verdict(ones, 2.0, *units)
+        assert not verdict(ones + first - second, 2.0, *units)  # feasible, and not stationary
+        assert not verdict(ones + 1e-4 * first, 2.0, *units)  # stationary enough, and infeasible
+        assert not verdict(ones, 2.001, *units)
+
+
+def test_a_narrow_valley_and_a_saddle_pass_entry_by_entry_and_are_refused():
+    @jax.jit
+    def verdict(x, along):
+        f = lambda x: 1 + (x[0] - x[1]) ** 2 + along * (x[0] + x[1] - 2) ** 2
+        return granted(Problem(f, False, EPS), x, [0.0, 3.0])
+
+    assert verdict(np.ones(2), 1e-8)
+    assert not verdict(np.full(2, 1.5), 1e-8) and not verdict(np.ones(2), -1e-3)
+
+
+T = np.arange(1.0, 9)
+RUNAWAYS = {
+    "a decay to a level": lambda: minimize(lambda x: 1 + jnp.exp(-x), 0.0),
+    "a decay to zero": lambda: minimize(lambda x: jnp.exp(-x[0]) + (x[1] - 1) ** 2, [0.0, 0.0]),
+    "separable classes": lambda: minimize(lambda w: jnp.sum(jnp.logaddexp(0, -w * T)), 0.0),
+    "a slope along a valley": lambda: minimize(lambda x: (x[0] - x[1]) ** 2 - x[0], [0.0, 1.0]),
+    "a rate with no rise to fit": lambda: curve_fit(
+        lambda t, a, b: a * (1 - jnp.exp(-b * t)), T, 3 + 0.1 / T
+    ),
+    "an exponential for a line": lambda: curve_fit(
+        lambda t, a, b, c: a * jnp.exp(-(b**2) * t) + c, T, -(T**1.2)
+    ),
+    "the same, as one sum": lambda: minimize(
+        lambda p: jnp.sum((p[0] * jnp.exp(-(p[1] ** 2) * T) + p[2] + T**1.2) ** 2), np.ones(3)
+    ),
+    "a half-saturation beyond the data": lambda: curve_fit(
+        lambda t, v, k: v * t / (k**2 + t), T, T**1.1
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RUNAWAYS)
+def test_running_off_to_infinity_is_no_success(name):
+    result = RUNAWAYS[name]()
+    assert not result.success, result
+
+
+def test_a_start_beside_a_pole_of_the_hessian_is_no_minimizer():
+    entropy = lambda x: 1 + x * jnp.log(x)
+    for start in (1e-30, 1e-100):
+        result = minimize(entropy, start)
+        assert not result.success or abs(result.x - 1 / np.e) < 1e-8
+
+
+def test_huge_multipliers_are_no_proof():
+    # The bound touches the parabola at (0, 1), and f falls along it on one side.
+    problem = Problem(
+        lambda x: 1 + x[0],
+        squares=False,
+        eps=EPS,
+        domain=Bounds(-jnp.ones(2), jnp.ones(2)),
+        eq=lambda x: (x[0] ** 2 + x[1] - 1)[None],
+    )
+    assert not jax.jit(lambda: granted(problem, [1e-9, 1], [0.9, -0.9], [0.5e9]))()
+
+
+AWKWARD = {
+    "a quartic at zero": (lambda x: x[0] ** 4 + (x[1] - 1) ** 2, [0, 1], 1e-6),
+    "a quartic with a level": (lambda x: 1 + x[0] ** 4 + x[1] ** 6, [0, 0], 1e-3),
+    "a singular valley": (lambda x: (x[0] + 10 * x[1]) ** 2 + (x[0] - x[1]) ** 4, [0, 0], 1e-6),
+    "a hidden constant": (lambda x: (1e6 + rosenbrock(x)) - 1e6, [1, 1], 1e-8),
+    "terms that cancel": (lambda x: jnp.sum(jnp.exp(x) - 1 - x), [0, 0], 1e-12),
+    "a large baseline": (
+        lambda x: jnp.sum((((1e6 + x[0] * T) + x[1]) - (1e6 + T / 3)) ** 2),
+        [1 / 3, 0],
+        1e-8,
+    ),
+}
+
+
+@pytest.mark.parametrize("method", [None, ARC(subproblem=arcjax.Lanczos())])
+def test_awkward_minimizers_are_accepted(method):
+    functions = [function for function, _, _ in AWKWARD.values()]
+    solve = jax.jit(
+        lambda i: minimize(lambda x: jax.lax.switch(i, functions, x), [-1.2, 2.0], method=method)
+    )
+    for i, (name, (_, answer, tolerance)) in enumerate(AWKWARD.items()):
+        result = solve(i)
+        assert result.success and result.stats.steps < 250, (name, result)
+        close(result.x, answer, tolerance)
+
+
+def test_a_line_of_minimizers_is_accepted():
+    for level in (0.0, 5.0):
+        result = minimize(lambda x, level: level + (x[0] * x[1] - 3) ** 2, [1.0, 40.0], (level,))
+        assert result.success
+        close(result.x[0] * result.x[1], 3)
+
+
+def test_a_parameter_without_effect_behind_a_bound_is_accepted():
+    fit = curve_fit(lambda t, a, b, c: a * jnp.exp(-b * t) + c, T, T / 9, bounds=(0, [9, 2, 9]))
+    assert fit.success
+    close(fit.chi2, np.var(T / 9) * T.size)
+
+
+def test_the_largest_entropy_with_given_moments_is_accepted():
+    t = np.linspace(-4, 4, 120)
+    powers, answer = t ** np.arange(3)[:, None], np.exp(-2 * t**2) / np.exp(-2 * t**2).sum()
+    result = minimize(
+        lambda x: jnp.sum(x * jnp.log(x)),
+        np.full(t.size, 1 / t.size),
+        bounds=(0, None),
+        eq=lambda x: powers @ (x - answer),
+    )
+    solved(result, answer, 1e-7)
+
+
+def test_a_tolerance_keeps_its_meaning_in_least_squares():
+    residuals = lambda x, noise: x[0] * jnp.exp(-x[1] * T) - 3 * np.exp(-T / 7) - noise * np.sin(T)
+    assert least_squares(residuals, [1.0, 1.0], (0.1,), tol=1e-30).status == Status.PRECISION_LIMIT
+    assert least_squares(residuals, [1.0, 1.0], (0.1,), tol=1e-3).optimality <= 1e-3
+    solved(least_squares(residuals, [1.0, 1.0], (0.0,), tol=1e-3), [3, 1 / 7])
+
+
+def test_a_resumed_solve_keeps_the_sizes_that_certify_a_zero():
+    quartic = lambda x: jnp.sum(x**4)
+    result = minimize(quartic, [1.0, -2.0])
+    again = minimize(quartic, [1.0, -2.0], resume=result)
+    assert result.success and again.success and again.stats.steps <= result.stats.steps + 3
+
+
+@pytest.mark.parametrize("steps, method", [(12, None), (12, arcjax.ARpGC()), (150, None)])
+def test_a_state_that_constraints_hold_at_zero_is_accepted(steps, method):
+    def dynamics(x):
+        p, v, u = x.reshape(3, steps)
+        moves = jnp.diff(p) - v[:-1] / steps, jnp.diff(v) - (u - jnp.sin(p))[:-1] / steps
+        return [p[0], v[0], *moves, p[-1] - 1]
+
+    effort = lambda x: jnp.sum(x[2 * steps :] ** 2)
+    result = minimize(effort, np.zeros(3 * steps), eq=dynamics, method=method)
+    assert result.success and result.violation < 1e-13
