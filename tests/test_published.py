@@ -1,6 +1,6 @@
 """Each `as_published` method against plain NumPy, iterate by iterate.
 
-Where a paper leaves the step open, a tiny constant in its inner rule makes it the model's minimizer.
+Where a paper leaves the step open, a tiny constant in its rule makes it the model's minimizer.
 """
 
 import jax

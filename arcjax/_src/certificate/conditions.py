@@ -105,7 +105,7 @@ def _has_arrived(
 def _runs_off(
     problem: Problem, x: Array, local: Derivatives, path: Path, allowed: Allowances, adrift: Array
 ) -> Array:
-    """Whether the valley that these variables drifted on leads to infinity, or is a line of minimizers.
+    """Whether these variables drifted toward infinity, and not along a line of minimizers.
 
     Toward infinity, either their terms cancel ever more heavily or their effect fades.
     """

@@ -37,6 +37,7 @@ def of_constraints(
     worth = noise + dot(local.diagonal * allowed.x, local.diagonal * extent)
 
     if (outer := problem.outer) is not None:
+        assert candidate.gap is not None
         here = outer(values)
         blur, variation = (
             jnp.abs(outer(values + change) - here) + jnp.abs(outer(values - change) - here)

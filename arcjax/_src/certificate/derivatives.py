@@ -39,7 +39,7 @@ class Derivatives(NamedTuple):
 
 
 def in_unit(value: Array, unit: Array | float) -> Array:
-    """A quantity with f's units. XLA would merge two quotients, and the unit's square may vanish."""
+    """`value`/unit². XLA would merge two plain quotients, and the square may vanish."""
     return computed_once(value / unit) / unit
 
 

@@ -1,4 +1,4 @@
-"""Newton's decrement, which sees down a narrow valley and past a saddle where no single entry does."""
+"""Newton's decrement, which sees a narrow valley or a saddle where no single entry does."""
 
 from typing import NamedTuple
 
@@ -20,14 +20,14 @@ GROWTH = 100
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     squares: Array  # gᵀH⁻¹g, then the diagonal of H⁻¹, both scaled; NaN if H is indefinite
 
 
 def examine(
     eps: Precision, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
 ) -> tuple[Array, Array]:
-    """Whether H is semidefinite and gᵀH⁻¹g rounding; and which variables have drifted on a valley."""
+    """Whether H is semidefinite and gᵀH⁻¹g rounding; and which variables are adrift."""
     curvature, extent, size = local.curvature, path.extent, x.size
     assert curvature is not None
     weights = quotient(face.free, local.diagonal)
@@ -49,7 +49,7 @@ def examine(
         return jnp.where(stored > 0, jnp.where(count == 0, strict, lenient), 1)
 
     def attempt(last: _Attempt) -> _Attempt:
-        added = eye * shift(last.count)
+        added = shift(last.number) * eye
         matrix = curvature.hessian() * outer + added
         if curvature.rows is None:
             factor = factors.dense_factor(matrix)
@@ -57,10 +57,10 @@ def examine(
             remainder = added + (0 if curvature.remainder is None else curvature.remainder * outer)
             factor = factors.gram_factor(matrix, curvature.rows, stored, remainder)
         halves = factor.forward(jnp.concatenate([(face.gradient * weights)[None], eye]))
-        return _Attempt(last.count + 1, dot(halves, halves))
+        return _Attempt(last.number + 1, dot(halves, halves))
 
     first = _Attempt(jnp.int32(0), jnp.full(size + 1, jnp.nan, extent.dtype))
-    last = while_loop(lambda at: (at.count < 2) & jnp.isnan(at.squares[0]), attempt, first)
+    last = while_loop(lambda at: (at.number < 2) & jnp.isnan(at.squares[0]), attempt, first)
     decrement, inverse = last.squares[0], last.squares[1:]
     if curvature.rows is None:  # Noise in r stays in J's range. That in a gradient points anywhere.
         noise = dot(inverse, (allowed.gradient * weights) ** 2)
@@ -69,7 +69,7 @@ def examine(
     # A variable that has grown, and matters if moved alone, and yet is not determined
     scaled = (local.diagonal * x) ** 2
     grown = face.free & (jnp.abs(x) > GROWTH * jnp.abs(path.origin)) & (scaled > GROWTH * unseen)
-    singular = 2 * size * inverse * shift(last.count - 1) > 1
+    singular = 2 * size * inverse * shift(last.number - 1) > 1
     return decrement <= ROUNDINGS * unseen, grown & (
         singular | (inverse * unseen > eps.half * scaled)
     )

@@ -17,8 +17,9 @@ class Path(NamedTuple):
 
     @staticmethod
     def starting(x: Array, carried: dict[str, Array] | None) -> "Path":
-        fresh = Path(x, jnp.abs(x), jnp.zeros((), x.dtype))
-        return Path(*((carried or {}).get(name, new) for name, new in fresh._asdict().items()))
+        fresh = Path(x, jnp.abs(x), jnp.zeros((), x.dtype))._asdict()
+        known = fresh | (carried or {})
+        return Path(*(known[name] for name in Path._fields))
 
     def through(self, x: Array, value: Array, first: Array) -> "Path":
         height = jnp.where(

@@ -16,7 +16,7 @@ def select(condition: Array, chosen: T, other: T) -> T:
 
 
 def computed_once(tree: T) -> T:
-    """The same values. XLA would otherwise repeat what computes them in each kernel that reads them."""
+    """The same values, which XLA would otherwise compute again in each kernel that reads them."""
     return lax.optimization_barrier(tree)
 
 

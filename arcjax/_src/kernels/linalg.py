@@ -10,7 +10,10 @@ from jax import Array, lax
 
 Operator = Callable[[Array], Array]
 
+# XLA splits a longer sum in stages, which it cannot fuse.
 LONGEST_FUSED = 32
+# Products of this many terms cost less than the call to a library, as do Gram matrices of few rows.
+SMALL_PRODUCT, FEW_ROWS = 4096, 8
 
 
 def identity(vector: Array) -> Array:
@@ -38,18 +41,6 @@ def sums(*vectors: Array) -> tuple[Array, ...]:
         return tuple(jnp.sum(vector) for vector in vectors)
     zeros = [np.zeros((), vector.dtype) for vector in vectors]
     return tuple(lax.reduce(list(vectors), zeros, lambda a, b: list(map(lax.add, a, b)), (0,)))
-
-
-def square(vector: Array) -> Array:
-    return vector @ vector if vector.size > LONGEST_FUSED else dot(vector, vector)
-
-
-def symmetric(bilinear, weights, like):
-    i, j = np.triu_indices(like.size)
-    eye = np.eye(like.size, dtype=like.dtype)
-    entries = dot(jax.vmap(bilinear)(eye[i], eye[j]), weights)
-    place = np.maximum(eye[i][:, :, None] * eye[j][:, None], eye[j][:, :, None] * eye[i][:, None])
-    return jnp.sum(jnp.where(place > 0, entries[:, None, None], 0), axis=0)
 
 
 def norm(vector: Array) -> Array:
@@ -141,12 +132,13 @@ def as_matrix(operator: Operator, like: Array) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """For small matrices, a fused sum beats the call to a matrix library."""
-    if left.size * right.shape[1] <= 4096 and len(right) <= LONGEST_FUSED:
+    if left.size * right.shape[1] <= SMALL_PRODUCT and len(right) <= LONGEST_FUSED:
         return dot(left[:, None], right.T)
     return left @ right
 
 
 def gram(rows: Array) -> Array:
-    if len(rows) <= 8 and rows.shape[1] > LONGEST_FUSED and rows.size <= 4096:
+    if len(rows) <= FEW_ROWS and LONGEST_FUSED < rows.shape[1] <= SMALL_PRODUCT // len(rows):
+        # XLA has its own code for a matrix times a vector, so no library is called.
         return lax.map(lambda row: rows @ row, rows)
     return matmul(rows, rows.T)

@@ -2,10 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import rarely
+from arcjax._src.kernels.control import computed_once, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
 from arcjax._src.parts import precision
@@ -36,7 +37,7 @@ class HybridProducts(GaussNewtonProducts):
         return super().blank(x)[0], Curvature(exact=jnp.array(False))
 
     def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
-        return Curvature(exact=curvature.exact | doubt | _gains_little(point, step))
+        return Curvature(exact=doubt | _gains_little(point, step) | curvature.exact)
 
     def product(self, point: Point, curvature: Curvature) -> Operator:
         newton = Products.product(self, point, curvature)
@@ -62,21 +63,21 @@ class GaussNewton(Tensors):
                 return linalg.as_matrix(push, x)
             return linalg.as_matrix(lambda weights: pull(weights)[0], residual).T
 
-        value = linalg.square(residual) / 2
         if x.size > EAGER_UP_TO:
-            point = Point(x, value, pull(residual)[0], residual)
-            return Evaluation.of(point, lambda: self._squared(finite_or_zero(jacobian()), x))
-        rows = jacobian()
-        point, squared = Point(x, value, dot(rows, residual), residual), self._squared(rows, x)
+            point = Point(x, dot(residual, residual) / 2, pull(residual)[0], residual)
+            return Evaluation.of(point, lambda: self._squared(finite_or_zero(jacobian())))
+        rows, residual = computed_once((jacobian(), residual))
+        value, squared = dot(residual[None], residual)[0] / 2, self._squared(rows)
+        point = Point(x, value, dot(rows, residual), residual)
         # A parameter thrown to where it has no effect would never come back.
         columns, long = squared.diagonal(), jnp.abs(x - origin.x) > jnp.abs(origin.x)
         thrown = long & (columns < COLLAPSE * curvature.diagonal())
         finite = jnp.isfinite(0 * value + 0 * columns + 0 * point.gradient + 0 * x)
         return Evaluation(point, jnp.all(finite & ~thrown), lambda: squared)
 
-    def _squared(self, rows: Array, x: Array) -> Curvature:
+    def _squared(self, rows: Array) -> Curvature:
         units = None
-        if precision.is_narrow(x):
+        if precision.is_narrow(rows):
             units = linalg.power_of_two(jnp.max(jnp.abs(rows), axis=1))
             rows = rows / units[:, None]
         return Curvature((linalg.gram(rows),), units, rows)
@@ -98,11 +99,11 @@ class Hybrid(GaussNewton):
         point, curvature = super().blank(x)
         return point, _without_remainder(curvature)
 
-    def _squared(self, rows: Array, x: Array) -> Curvature:
-        return _without_remainder(super()._squared(rows, x))
+    def _squared(self, rows: Array) -> Curvature:
+        return _without_remainder(super()._squared(rows))
 
     def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array:
-        return curvature.exact | ~_gains_little(point, step)
+        return ~_gains_little(point, step) | curvature.exact
 
     def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
         return self.exact(point, curvature, doubt | _gains_little(point, step))
@@ -116,11 +117,14 @@ class Hybrid(GaussNewton):
             if size > FORWARD_UP_TO:
                 product = jax.linearize(jax.grad(lambda y: dot(function(y), residual)), x)[1]
                 return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
-            return finite_or_zero(
-                linalg.symmetric(
-                    lambda u, v: _bend(function, x, u * inverse, v * inverse), residual, x
-                )
+            # Each pair of directions once, and then its entry in both places
+            first, second = np.eye(size, dtype=x.dtype)[np.array(np.triu_indices(size))]
+            bends = jax.vmap(_bend, (None, None, 0, 0))(
+                function, x, first * inverse, second * inverse
             )
+            places = first[:, :, None] * second[:, None] > 0
+            entries = finite_or_zero(dot(bends, residual))[:, None, None]
+            return jnp.sum(jnp.where(places | places.mT, entries, 0), axis=0)
 
         return curvature._replace(
             remainder=rarely(wanted & ~curvature.exact, remainder, point.x, curvature.remainder),

@@ -100,7 +100,7 @@ class Model(abc.ABC):
         return select(trial.accepted, reached.point, origin), curvature, 0
 
     def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
-        """With any terms that the model leaves out, if the last `step` or a `doubt` calls for them."""
+        """With the terms that it leaves out, if the last `step` or a `doubt` calls for them."""
         return curvature
 
     def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array | bool:

@@ -1,4 +1,4 @@
-"""The regularizer's norm, ‖scale·s‖. A scale that follows the Hessian frees steps from x's units."""
+"""The regularizer's norm, ‖scale·s‖. A scale that follows the Hessian frees it of x's units."""
 
 import dataclasses
 from typing import Any, NamedTuple

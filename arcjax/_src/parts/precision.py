@@ -37,7 +37,7 @@ class Precision:
 
     @property
     def stationarity(self) -> float:
-        """The share to which forces balance once f can show no gain: its root, with room to spare."""
+        """The share to which a gradient's terms cancel once f can show no more gain."""
         return self.eps**0.4
 
     @property

@@ -54,7 +54,7 @@ class Review(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Stop:
-    """A mistake here costs steps and never truth, as only a tolerance or the certificate ends well."""
+    """With no tolerance, a mistake here costs steps and never truth."""
 
     goal: Goal
     precision: Precision

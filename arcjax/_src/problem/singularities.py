@@ -52,7 +52,7 @@ class _Value(NamedTuple):
 
 
 def guarded(jaxpr: Any, constants: Sequence[Any], count: int) -> Callable[..., list[Any]] | None:
-    """The jaxpr as a function of `count` variables and its constants; `None` if it needs no guard."""
+    """The jaxpr as a function of `count` variables and its constants, if it needs a guard."""
     flags = [_Value.of(constant, False).infinite for constant in constants]
     interpreter = _Interpreter()
 
@@ -227,14 +227,13 @@ def _pinned(name: str, operands: list[_Value], output: Array, absorbed: bool) ->
     if all(masks := [operand.pinned for operand in operands]):
         reasons.append(lambda: functools.reduce(operator.and_, (mask() for mask in masks if mask)))
     for index, (array, _, mask, infinite) in enumerate(operands):
-        plain = isinstance(array, float | int | np.generic | np.ndarray) and np.ndim(array) == 0
         if infinite and name in _SATURATING:
             reasons.append(lambda a=array: ~_moderate(a) & _vanished(output))
         if mask is None:
             continue
         if name in ("min", "max"):
             reasons.append(lambda m=mask, other=operands[1 - index].array: m() & (output != other))
-        elif name in ("mul", "div", "pow")[: 3 - index] and not (plain and 0 < abs(array) < np.inf):
+        elif name in ("mul", "div", "pow")[: 3 - index] and not _is_ordinary_number(array):
             reasons.append(lambda m=mask, a=array: m() & ((a == 0) | jnp.isinf(a)))
         elif name in ("add", "sub") and infinite:
             reasons.append(lambda m=mask, a=array: m() & jnp.isinf(a))
@@ -249,6 +248,12 @@ def _any(masks: list[Any]) -> Any:
 
 def _is_real(array: Any) -> bool:
     return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+
+
+def _is_ordinary_number(value: Any) -> bool:
+    """Whether it is known now to be neither 0 nor infinite."""
+    known = isinstance(value, float | int | np.generic | np.ndarray) and np.ndim(value) == 0
+    return known and 0 < abs(np.asarray(value).item()) < np.inf
 
 
 def _moderate(array: Any) -> Array:

@@ -17,7 +17,6 @@ from arcjax._src.methods.ssarcqk.composite_step import (
     lagrangian_hessian,
     least_penalty,
 )
-from arcjax._src.parts.models import Point
 from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
@@ -29,9 +28,16 @@ from arcjax._src.subproblems.shifts import Memory, Shifts
 GAMMA_1, GAMMA_2, ETA_1, ETA_2, TAU_1, TAU_2, NU = 0.1, 5.0, 0.01, 0.75, 2.0, 1.0, 1e-4
 
 
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    values: Array  # of c
+
+
 class State(NamedTuple):
     status: Array
-    point: Point  # its residual is c
+    point: Point
     trial: Array
     predicted: Array
     beta: Array
@@ -102,12 +108,10 @@ class PublishedSSARCqK(Algorithm):
             problem.constraints(state.trial),
         )
         finite = jnp.isfinite(
-            reached.value + 0 * (jnp.sum(reached.gradient) + jnp.sum(reached.residual))
+            reached.value + 0 * (jnp.sum(reached.gradient) + jnp.sum(reached.values))
         )
         actual = (
-            old.value
-            - reached.value
-            + state.penalty * (norm(old.residual) - norm(reached.residual))
+            old.value - reached.value + state.penalty * (norm(old.values) - norm(reached.values))
         )
         ratio, accepted = acceptance(actual, state.predicted, finite, ETA_1)  # (24)
         point = select(accepted | state.fresh, reached, old)
@@ -124,7 +128,7 @@ class PublishedSSARCqK(Algorithm):
         x, normals = point.x, self._normals(point.x, state.factored)
         multipliers = normals.multipliers(point.gradient)
         hessian = lagrangian_hessian(problem, x, 1, multipliers, 0, False)
-        newton, _ = normals.restore(point.residual, tiny(beta) ** -0.4)
+        newton, _ = normals.restore(point.values, tiny(beta) ** -0.4)
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton + 0 * x), 1))  # (5)
         vertical = alpha * newton + 0 * x  # (4)
         model = horizontal_model(normals, hessian, point.gradient, vertical, beta, jnp.array(False))
@@ -134,14 +138,14 @@ class PublishedSSARCqK(Algorithm):
         decrease = across.decrease - dot(
             vertical, point.gradient + hessian.product(vertical) / 2
         )  # (19), (20)
-        gain = alpha * norm(point.residual)  # (18), for a Jacobian of full rank
+        gain = alpha * norm(point.values)  # (18), for a Jacobian of full rank
         least, penalty = least_penalty(decrease, gain, NU), state.penalty  # (22)
         raised = jnp.maximum(least, jnp.maximum(TAU_1 * penalty, penalty + TAU_2))
         penalty = jnp.where(penalty < least, raised, penalty)  # (23)
 
         trial, optimality = x + vertical + across.vector, norm(normals.project(point.gradient))
         steepest = jnp.maximum(state.steepest, norm(point.gradient))
-        eps, violation = Precision(problem.eps), norm(point.residual)
+        eps, violation = Precision(problem.eps), norm(point.values)
         tol = ~state.wary * eps.half * jnp.minimum(steepest, 1) if goal.tol is None else goal.tol
         allowed = eps.accuracy if goal.feasibility is None else goal.feasibility
         # The same step again, after a rejection, shows that the shifts have run out.
@@ -183,7 +187,7 @@ class PublishedSSARCqK(Algorithm):
 
     def report(self, state: State) -> Report:
         point = state.point
-        return Report(point.x, point.value, state.optimality, norm(point.residual), 1 / state.beta)
+        return Report(point.x, point.value, state.optimality, norm(point.values), 1 / state.beta)
 
     def reconsider(self, state: State) -> State:
         return state._replace(status=jnp.int32(RUNNING), wary=jnp.array(True))
@@ -201,5 +205,5 @@ class PublishedSSARCqK(Algorithm):
             fun=point.value,
             status=state.status,
             optimality=state.optimality,
-            violation=norm(point.residual),
+            violation=norm(point.values),
         )
