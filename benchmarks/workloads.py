@@ -116,6 +116,20 @@ def batch():
     )
 
 
+def multistart():
+    def valley(x):
+        return jnp.sum((x[:-1] - 1) ** 2 + 100 * (x[1:] - x[:-1] ** 2) ** 2)
+
+    bfgs, slope = peers.bfgs(valley), jax.vmap(jax.grad(valley))
+    solvers = {
+        "arcjax": jax.jit(jax.vmap(lambda x: arcjax.minimize(valley, x, tol=1e-6).x)),
+        "Optimistix BFGS, vmap": jax.jit(jax.vmap(bfgs)),
+        "Optimistix BFGS, lax.map": jax.jit(lambda starts: jax.lax.map(bfgs, starts)),
+    }
+    starts = np.random.default_rng(1).uniform(-2, 2, (2000, 8))
+    race("multistart", solvers, starts, lambda x: np.mean(np.abs(slope(x)).max(1) < 1e-5) > 0.99)
+
+
 def constrained_batch():
     """Hock and Schittkowski's problem 71, for 1,000 values of its sphere's radius."""
     fun = lambda x, _: x[0] * x[3] * jnp.sum(x[:3]) + x[2]
@@ -175,4 +189,4 @@ def hypergradient():
     )
 
 
-WORKLOADS = (softmax, million, network, adapter, batch, constrained_batch, hypergradient)
+WORKLOADS = (softmax, million, network, adapter, batch, multistart, constrained_batch, hypergradient)

@@ -284,7 +284,7 @@ def ssarcqk(objective, constraints, x, count):
         ratio = (value + penalty * norm(values) - after) / (decrease + penalty * gain)  # (24)
         if ratio < 0.01:  # lines 14 to 18
             later = (norm(u) / shift for shift, u in steps.items() if shift > chosen)
-            beta = next(weight for weight in later if weight <= 0.1 * beta)
+            beta = next((weight for weight in later if weight <= 0.1 * beta), 0.1 * beta)
         beta *= 5 if ratio > 0.75 else 1
         points.append(x + step * (ratio >= 0.01))
     return points

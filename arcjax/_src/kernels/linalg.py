@@ -78,12 +78,13 @@ def finite_or_zero(array: Array) -> Array:
 def generic_vector(size: int, dtype: Any, seed: Any = None) -> Array:
     """A fixed vector with no structure for a problem's eigenvectors to be orthogonal to."""
     # Knuth's multiplicative hash, applied to a quadratic; it compiles faster than `jax.random`.
-    index = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    xp: Any = np if size <= SMALL_PRODUCT and not isinstance(seed, Array) else jnp
+    index = xp.arange(1, size + 1, dtype=np.uint32)
     if seed is not None:
-        index += jnp.uint32(seed) * np.uint32(size)
+        index += xp.asarray(seed).astype(np.uint32) * np.uint32(size)
     index *= np.uint32(2654435761)
     mixed = (index ^ (index >> 15)) * index
-    return (mixed >> 8).astype(dtype) / 2**23 - 1
+    return jnp.asarray((mixed >> 8).astype(dtype) / 2**23 - 1)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -127,7 +128,8 @@ def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Arr
 
 def as_matrix(operator: Operator, like: Array) -> Array:
     """The matrix whose i-th row is the operator's image of the i-th unit vector."""
-    return jax.vmap(operator)(jnp.eye(like.size, dtype=like.dtype))
+    xp: Any = np if like.size**2 <= SMALL_PRODUCT else jnp  # A constant needs no kernel.
+    return jax.vmap(operator)(xp.eye(like.size, dtype=like.dtype))
 
 
 def matmul(left: Array, right: Array) -> Array:

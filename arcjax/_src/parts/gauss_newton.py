@@ -37,6 +37,7 @@ class HybridProducts(GaussNewtonProducts):
         return super().blank(x)[0], Curvature(exact=jnp.array(False))
 
     def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
+        assert curvature.exact is not None
         return Curvature(exact=doubt | _gains_little(point, step) | curvature.exact)
 
     def product(self, point: Point, curvature: Curvature) -> Operator:
@@ -103,6 +104,7 @@ class Hybrid(GaussNewton):
         return _without_remainder(super()._squared(rows))
 
     def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array:
+        assert curvature.exact is not None
         return ~_gains_little(point, step) | curvature.exact
 
     def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:

@@ -82,7 +82,7 @@ class SSARCqK(Method):
         """Algorithm 2 with the paper's constants and β₀ = μ₋₁ = 1, for equalities only.
 
         The vertical step shrinks after a rejection, as (5) requires. The test is
-        max(‖Zᵀg‖, ‖c‖) ≤ `tol`. If a rejection leaves no larger shift, the status is `STALLED`.
+        max(‖Zᵀg‖, ‖c‖) ≤ `tol`. If the shifts run out, the status is `STALLED`.
         """
         return cls(_paper=True)
 
