@@ -5,13 +5,16 @@ LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-lowest lint docs bench notebooks
+.PHONY: demo test test-docs test-lowest lint docs bench notebooks
 
 demo: .venv/demo
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev
-	$(BIN)/$(PYTEST) $(ARGS)
+	$(BIN)/$(PYTEST) --ignore tests/test_docs.py $(ARGS)
+
+test-docs: .venv/dev
+	$(BIN)/$(PYTEST) tests/test_docs.py $(ARGS)
 
 test-lowest: .venv/lowest/ready
 	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(ARGS)

@@ -189,4 +189,13 @@ def hypergradient():
     )
 
 
-WORKLOADS = (softmax, million, network, adapter, batch, multistart, constrained_batch, hypergradient)
+WORKLOADS = (
+    softmax,
+    million,
+    network,
+    adapter,
+    batch,
+    multistart,
+    constrained_batch,
+    hypergradient,
+)

@@ -1,11 +1,15 @@
 import gc
+import os
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-# Compilation is most of these tests' time.
+# Compilation is most of these tests' time, in the processes that they start too.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+# Tracing makes many objects and few cycles.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -164,7 +164,7 @@ def half_square(residuals):
     return function
 
 
-def two_phase(iteration, measure, objective, constraint, x, eps_p, eps_d, short_steps):
+def two_phase(iteration, measure, objective, constraint, x, eps_p, eps_d, short_steps, most=999):
     """High-order Algorithm 3.1, or Algorithm 3.1 of constrained LS. Returns every iterate."""
     points, sigma, small = [x], 1.0, 0.5 * eps_p
     merit = lambda target: half_square(_residuals(objective, constraint, target))
@@ -186,13 +186,13 @@ def two_phase(iteration, measure, objective, constraint, x, eps_p, eps_d, short_
         assert not critical(None)
         succeed(None)
     target = lowered()
-    while short_steps:
+    while short_steps and len(points) <= most:
         before = size(target)
         succeed(target)  # 2a
         if size(target) > small and critical(target):  # 2b
             return points
         target = value() - np.sqrt(before**2 - size(target) ** 2 + (value() - target) ** 2)  # (3.5)
-    while not critical(target):
+    while len(points) <= most and not critical(target):
         succeed(target)
         if size(target) < small:
             target = lowered()  # (3.6)

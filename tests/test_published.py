@@ -151,12 +151,13 @@ def test_two_phase_methods(method, order, short_steps):
 @pytest.mark.parametrize("short_steps", [False, True])
 def test_two_phase_methods_with_lanczos(short_steps):
     method = (arcjax.ShortStepARC if short_steps else arcjax.ARpGC).as_published()
-    start = np.linspace(-1.2, 0.8, 1100) / 14  # too many variables for a matrix
+    start = np.linspace(-1.2, 0.8, 1001) / 14  # too many variables for a matrix
     result = on_the_circle(method, start, tol=0.3, feasibility_tol=0.9, max_steps=8)
     points = papers.two_phase(
         papers.regularized(S_RULE if short_steps else THETA_RULE, 2, short_steps),
         lambda x, gradient: np.linalg.norm(gradient),
         *(sum_derivatives, circle_derivatives, start, 0.9, 0.3, short_steps),
+        most=8,
     )
     matches(result.history, points[:9])
 
