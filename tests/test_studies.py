@@ -61,22 +61,23 @@ def test_profiles_by_hand():
 
 
 def test_the_papers_table_and_example():
+    squares, normal, start = np.array([[1.0, 1, 0], [0, 1, 1]]), np.arange(1.0, 4), [-4.0, 1, 1]
     source = types.SimpleNamespace(
-        name="HS6",
-        y0=jnp.array([-1.2, 1.0]),
+        name="HS28",
+        y0=jnp.array(start),
         args=None,
-        objective=lambda x, _: (1 - x[0]) ** 2,
-        constraint=lambda x: (10 * (x[1] - x[0] ** 2), None),
+        objective=lambda x, _: jnp.sum((squares @ x) ** 2),
+        constraint=lambda x: (normal @ x - 1, None),
     )
     table = studies.ssarcqk_table([studies.from_sif2jax(source)])
     assert table["method"].tolist() == ["default", "published"]
     # The published row's count is that of the paper's algorithm in NumPy.
-    objective = lambda x: [(1 - x[0]) ** 2, np.array([2 * x[0] - 2, 0]), np.diag([2.0, 0])]
-    parabola = lambda x: [10 * (x[1] - x[0] ** 2), np.array([-20 * x[0], 10]), np.diag([-20.0, 0])]
-    count = table["f_evals"][1]
-    points = numpy_papers.ssarcqk(objective, [parabola], np.array([-1.2, 1.0]), count - 1)
-    errors = [max(abs(x[0] - 1), abs(parabola(x)[0])) for x in points[-2:]]
-    assert errors[1] <= 1e-8 < errors[0]
+    hessian, steps = 2 * squares.T @ squares, table["f_evals"][1] - 1
+    objective = lambda x: [x @ hessian @ x / 2, hessian @ x, hessian]
+    plane = lambda x: [normal @ x - 1, normal, 0 * hessian]
+    slopes = [hessian @ x for x in numpy_papers.ssarcqk(objective, [plane], np.array(start), steps)]
+    before, last = (np.linalg.norm(g - normal * (normal @ g) / 14) for g in slopes[-2:])
+    assert last <= 1e-8 < before
     assert (table["printed_n"] == table["n"]).all() and table["printed_f_evals"].notna().all()
     close(table["fun"], 0)
     solved(studies.decay_fit(noise=0.0).solve(), [1, -2, 1], 1e-6)
