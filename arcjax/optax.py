@@ -1,10 +1,10 @@
 """ARC as an Optax transformation, for people who keep their own training loop."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -18,7 +18,6 @@ from arcjax._src.problem.call import describe
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.problem.variables import Layout
 from arcjax._src.run import loop
-from arcjax._src.subproblems.dense import Dense
 from arcjax._src.subproblems.lanczos import Lanczos
 
 __all__ = ["ARCState", "arc"]
@@ -46,6 +45,15 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return keywords
     return {name: value for name, value in keywords.items() if name in parameters}
+
+
+def _without_equilibration(flat: Flattened) -> ARp:
+    """σ belongs to its norm, and the state holds no scale. A Hessian's diagonal needs none."""
+    method = flat.method
+    assert isinstance(method, ARp)
+    if method.scaling is not None or method._solver(flat.problem, flat.x.size).dense:
+        return method
+    return eqx.tree_at(lambda m: m.scaling, method, "euclidean", is_leaf=lambda v: v is None)
 
 
 def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
@@ -77,9 +85,6 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         raise TypeError(
             "`method` must be ARC(...) or ARp(...), without LBFGS, whose pairs would be lost."
         )
-    if method.scaling is None and not isinstance(method.subproblem, Dense):
-        # σ belongs to its norm, and the state holds no scale.
-        method = dataclasses.replace(method, scaling="euclidean")
 
     def init(params: Any) -> ARCState:
         zero = jnp.zeros((), Layout(params).dtype)
@@ -109,7 +114,7 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         )
         carried, goal = {"sigma": state.sigma}, Goal(tol=jnp.zeros_like(state.sigma))
         with jax.default_matmul_precision("highest"):
-            algorithm = (flat.method or method)._fit(flat.problem, x, goal)
+            algorithm = _without_equilibration(flat)._fit(flat.problem, x, goal)
             outcome = loop.iterate(flat.problem, algorithm, x, carried, jnp.int32(1), flat.valid)
         solution = outcome.solution
         reached, gradient = jax.value_and_grad(loss)(solution.x)
