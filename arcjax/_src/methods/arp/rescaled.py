@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select
+from arcjax._src.kernels.control import computed_once, select
 from arcjax._src.kernels.linalg import largest, power_of_two
 from arcjax._src.methods.arp import algorithm
 from arcjax._src.methods.base import Algorithm, Candidate, Judged, Report, Solution, Work
@@ -53,9 +53,8 @@ class Rescaled(Algorithm):
     def _change(self, state: State) -> Array:
         point = state.inner.point
         assert point.residual is not None
-        return jnp.where(
-            precision.safe_squares(point.value), 1, power_of_two(largest(point.residual))
-        )
+        size = power_of_two(largest(point.residual))
+        return computed_once(jnp.where(precision.safe_squares(point.value), 1, size))
 
     def reconsider(self, state: State) -> State:
         scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)

@@ -61,7 +61,7 @@ class Stages(Schedule):
         opening, seeking, tracking = (stage.phase == phase for phase in Phase)
         feasible = seeking & (now.infeasibility < self.delta * stage.radius)
         stuck = seeking & ~feasible & now.ended
-        due = tracking & self._target_is_due(stage, now)
+        due = tracking & now.accepted & (self._is_near(stage, now) | (now.gap < 0))  # (3.5)
         critical = tracking & ~due & self._stage_is_over(state, now)
 
         surveyed = opening | feasible | stuck | critical
@@ -99,9 +99,8 @@ class Stages(Schedule):
 
     # Events
 
-    def _target_is_due(self, stage: Stage, now: Now) -> Array:
-        near = now.size < (SHORT_STEP if self.short_steps else self.delta) * stage.radius
-        return now.accepted & (near | (now.gap < 0))  # high-order (3.5)
+    def _is_near(self, stage: Stage, now: Now) -> Array:
+        return now.size < (SHORT_STEP if self.short_steps else self.delta) * stage.radius
 
     def _stage_is_over(self, state: State, now: Now) -> Array:
         stage, (length, noise) = state.stage, self._rounding(state, now)
@@ -161,8 +160,8 @@ class Stages(Schedule):
         grows = met & (now.infeasibility <= stage.first_radius / 2)
         radius = jnp.where(grows, jnp.minimum(2 * stage.radius, stage.widest), stage.radius)
         room = state.scales.objective * self.merit.room(radius, now.infeasibility)  # (3.6)
-        near = now.size < (SHORT_STEP if self.short_steps else self.delta) * stage.radius
-        target = jnp.where(near, now.value - room, 2 * now.value - stage.target)  # (3.7)
+        mirrored = 2 * now.value - stage.target  # (3.7)
+        target = jnp.where(self._is_near(stage, now), now.value - room, mirrored)
         return state._replace(stage=stage._replace(radius=radius, target=target))
 
     def tighten(self, state: State, now: Now, survey: Survey) -> State:
