@@ -4,6 +4,7 @@ Each sweep of Ruiz's (2001) iteration halves the logarithm of the rows' spread. 
 estimated from generic vectors, as by Bradley and Murray (2011).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -30,11 +31,18 @@ class _Sweep(NamedTuple):
 
 
 def equilibrate(
-    product: Operator, scale: Array, *, wanted: Any, thorough: Any, seed: Any = 0
+    product: Operator,
+    scale: Array,
+    *,
+    wanted: Any,
+    thorough: Any,
+    seed: Any = 0,
+    floor: Callable[[Array, Array], Any] = lambda scale, level: 0,
 ) -> tuple[Array, Array, Array]:
     """A better scale of the same geometric mean, the size of the rows under it, and the products.
 
-    Unless `thorough`, a scale that a glance finds balanced stays as it is.
+    Unless `thorough`, a scale that a glance finds balanced stays as it is. No scaled row counts as
+    less than `floor(scale, level)`.
     """
 
     def sweep(last: _Sweep) -> _Sweep:
@@ -43,7 +51,7 @@ def equilibrate(
             lambda v: product(v * inverse) * inverse, scale, last.probes, seed + last.products
         )
         level = linalg.typical(rows)
-        relative = jnp.where(rows > 0, rows / level, 1)
+        relative = jnp.where(rows > 0, jnp.fmax(rows, floor(last.scale, level)) / level, 1)
         balanced = jnp.all((relative < BALANCED) & (relative > 1 / BALANCED))
         keep = balanced & (last.probes == GLANCE)
         products = last.products + last.probes

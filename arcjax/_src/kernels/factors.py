@@ -49,24 +49,21 @@ def _inverse(lower: Array) -> Array:
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹, with NaN in it unless the matrix is positive definite."""
     size = len(matrix)
-    eye = np.eye(size, dtype=matrix.dtype)
     if size > UNROLLED_UP_TO:
         return _inverse(cholesky(matrix))
-    # For each k: the k-th unit vector, and the indicator of the rows below it.
-    table = np.stack([eye, np.triu(np.ones_like(eye), 1)], axis=1)
+    eye = np.eye(size, dtype=matrix.dtype)
+    lower = np.tril(np.ones_like(eye), -1)
 
     def eliminate(k: Array, matrix: Array) -> Array:
-        """In place: each cleared column takes the entries that the identity's would."""
-        (unit, below), line = _at(table, k), _at(matrix, k)
-        root, others = lax.rsqrt(_at(line, k)), 1 - unit
-        column, row = computed_once(
-            jnp.stack([line * root * below - unit, (line * others + unit) * root])
-        )
-        return matrix * others * others[:, None] - column[:, None] * row
+        """LDLᵀ in place: each cleared column takes the entries that the identity's would."""
+        # LLVM vectorizes products with these masks, where a select would become a branch.
+        line, unit, below = computed_once(_at(matrix, k)), _at(eye, k), _at(lower.T, k)
+        column, row = line * below * (1 / _at(line, k)), line * (1 - unit) + unit
+        return matrix * (1 - jnp.outer(below, unit)) - jnp.outer(column, row)
 
-    return lax.fori_loop(np.int32(0), np.int32(size), eliminate, matrix) * np.tril(
-        np.ones_like(eye)
-    )
+    table = lax.fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix)
+    roots = computed_once(jnp.sqrt(linalg.diagonal(table)))  # XLA's own 1/√ is slower.
+    return (table * lower + eye) * (1 / roots)[:, None]
 
 
 def _at(array: Any, index: Array) -> Array:

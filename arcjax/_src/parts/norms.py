@@ -1,13 +1,14 @@
 """The regularizer's norm, ‖scale·s‖. A scale that follows the Hessian frees it of x's units."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.equilibration import equilibrate
-from arcjax._src.kernels.linalg import quotient
+from arcjax._src.kernels.linalg import quotient, typical
 from arcjax._src.parts.models import Curvature, Point, Products
 from arcjax._src.subproblems.base import Step
 
@@ -15,6 +16,9 @@ from arcjax._src.subproblems.base import Step
 LONG_STEP, INTERVAL = 60, 200
 # Without units of its own, the first step is at most this many times as long as x, or as 1.
 FARTHEST_FIRST = 1e3
+# A variable's curvature is too faint to give it a scale if its Newton step is this many times
+# itself, and would gain this many times what a typical variable's does.
+FAINT = 100
 
 
 class Scaling(NamedTuple):
@@ -114,6 +118,14 @@ class Equilibrated(Norm):
             wanted=first | long | stale,
             thorough=~first,
             seed=credit,
+            floor=functools.partial(_least_rows, point),
         )
         scale *= jnp.where(first, jnp.sqrt(level), 1)  # Later, σ depends on the scale's mean.
         return Scaling(scale, jnp.where(long, -INTERVAL, credit)), products
+
+
+def _least_rows(point: Point, scale: Array, level: Array) -> Array:
+    """A floor for a row that is small only by chance, as at an inflection."""
+    slopes = jnp.abs(point.gradient) / scale
+    by_length, by_gain = slopes / jnp.abs(point.x * scale), level * (slopes / typical(slopes)) ** 2
+    return jnp.fmin(by_length, by_gain) / FAINT

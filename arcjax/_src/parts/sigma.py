@@ -11,6 +11,8 @@ from arcjax._src import checks
 
 # Below this share of the slope, the regularizer has no effect on a step.
 IDLE_SHARE = 1e-12
+# After f has levelled off along a step, the next may go this many times as far as it took to.
+LEVELLED = 10
 
 
 class Trial(NamedTuple):
@@ -83,11 +85,14 @@ class InterpolatedSigma(eqx.Module):
         error = jnp.where(trial.ratio > -jnp.inf, trial.predicted - trial.actual, jnp.inf)
         matching, curvature = (order + 1) * error, -2 * (trial.predicted + trial.slope)
 
-        def shortening_to(fraction: float) -> Array:
+        def shortening_to(fraction: Array | float) -> Array:
             """What puts the minimizer along s at this fraction of s."""
             return -(trial.slope + fraction * curvature) / fraction**order
 
-        raised = jnp.clip(matching, shortening_to(0.5), shortening_to(shortest))
+        # An overshoot seldom leaves f just as it was. A ρ near 0 shows that f has levelled off, at
+        # about √|ρ| of the step.
+        longest = jnp.clip(LEVELLED * jnp.sqrt(jnp.abs(trial.ratio)), shortest, 0.5)
+        raised = jnp.clip(matching, shortening_to(longest), shortening_to(shortest))
         factor = jnp.where(trial.accepted, margin * jnp.abs(matching), raised) / share
         # Once σ no longer shapes the step, a smaller one would only take longer to undo.
         lowered = jnp.where(share > -IDLE_SHARE * trial.slope, jnp.clip(factor, least, most), 1)
