@@ -77,7 +77,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         return linalg.row_norms(lambda v: product(sizes * v), x, ROW_PROBES)
 
     # Under a scale that balances the rows, a row's norm is about its diagonal entry.
-    scale, _, products = equilibrate(product, jnp.ones_like(x), wanted=True, thorough=False)
+    scale, _, products = equilibrate(product, jnp.ones_like(x), wanted=True)
     diagonal = jnp.sqrt(spread(1 / scale)) * jnp.sqrt(scale)
     return Derivatives(*first, diagonal, spread, None, products + 2 * ROW_PROBES)
 

@@ -35,14 +35,14 @@ def equilibrate(
     scale: Array,
     *,
     wanted: Any,
-    thorough: Any,
+    tolerated: Any = BALANCED,
     seed: Any = 0,
     floor: Callable[[Array, Array], Any] = lambda scale, level: 0,
 ) -> tuple[Array, Array, Array]:
     """A better scale of the same geometric mean, the size of the rows under it, and the products.
 
-    Unless `thorough`, a scale that a glance finds balanced stays as it is. No scaled row counts as
-    less than `floor(scale, level)`.
+    The scale stays as it is if a glance finds all rows within the factor `tolerated` of the typical
+    one. No scaled row counts as less than `floor(scale, level)`.
     """
 
     def sweep(last: _Sweep) -> _Sweep:
@@ -52,7 +52,8 @@ def equilibrate(
         )
         level = linalg.typical(rows)
         relative = jnp.where(rows > 0, jnp.fmax(rows, floor(last.scale, level)) / level, 1)
-        balanced = jnp.all((relative < BALANCED) & (relative > 1 / BALANCED))
+        band = jnp.where(last.probes == GLANCE, tolerated, BALANCED)
+        balanced = jnp.all((relative < band) & (relative * band > 1))
         keep = balanced & (last.probes == GLANCE)
         products = last.products + last.probes
         return _Sweep(
@@ -62,7 +63,7 @@ def equilibrate(
             products,
         )
 
-    probes = jnp.int32(wanted * jnp.where(thorough, PROBES, GLANCE))
+    probes = jnp.int32(wanted * jnp.where(tolerated > 1, GLANCE, PROBES))
     start = _Sweep(scale, jnp.ones((), scale.dtype), probes, jnp.int32(0))
     end = while_loop(lambda last: last.probes > 0, sweep, start)
     return end.scale, end.level, end.products

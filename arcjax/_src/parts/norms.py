@@ -14,6 +14,9 @@ from arcjax._src.subproblems.base import Step
 
 # A step with this many products is worth an equilibration, once in every so many products.
 LONG_STEP, INTERVAL = 60, 200
+# Rows within this factor of the typical one may share a unit, as a network's weights do. To balance
+# them from the start would spread the many small eigenvalues, and favour weights of little effect.
+ONE_UNIT = 1e5
 # Without units of its own, the first step is at most this many times as long as x, or as 1.
 FARTHEST_FIRST = 1e3
 # A variable's curvature is too faint to give it a scale if its Newton step is this many times
@@ -116,7 +119,7 @@ class Equilibrated(Norm):
             self.model.product(point, curvature),
             jnp.where(first, 1, scaling.scale),
             wanted=first | long | stale,
-            thorough=~first,
+            tolerated=jnp.where(first, ONE_UNIT, 1),
             seed=credit,
             floor=functools.partial(_least_rows, point),
         )
