@@ -4,17 +4,19 @@ PYTHON ?= $(or $(call first_python,3.13 3.14 3.12),python3)
 LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
+# The manual's examples, every method on random problems, and other devices and processes
+SLOW := tests/test_docs.py tests/test_trust.py tests/test_devices.py
 
-.PHONY: demo test test-docs test-lowest lint docs bench notebooks
+.PHONY: demo test test-slow test-lowest lint docs bench notebooks
 
 demo: .venv/demo
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev
-	$(BIN)/$(PYTEST) --ignore tests/test_docs.py $(ARGS)
+	$(BIN)/$(PYTEST) $(addprefix --ignore ,$(SLOW)) $(ARGS)
 
-test-docs: .venv/dev
-	$(BIN)/$(PYTEST) tests/test_docs.py $(ARGS)
+test-slow: .venv/dev
+	$(BIN)/$(PYTEST) $(SLOW) $(ARGS)
 
 test-lowest: .venv/lowest/ready
 	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(ARGS)

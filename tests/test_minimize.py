@@ -107,6 +107,34 @@ def test_a_badly_scaled_large_problem_is_equilibrated():
     solved(result, 1, 1e-6)
 
 
+def test_weights_of_little_effect_keep_the_scale_of_the_others():
+    weights = np.r_[np.ones(150), np.full(50, 1e-4)]
+    result = arcjax.minimize(
+        lambda x: weights @ (x - 1) ** 2, np.zeros(200), max_steps=1, history=True
+    )
+    step, gradient = np.asarray(result.history.x[1]), -2 * weights
+    assert step @ gradient < 0 and step[-1] < 0.01 * step[0]
+
+
+def test_a_start_at_an_inflection_does_not_throw_its_variable():
+    def f(x):
+        return jnp.sum((x[1:] - 1) ** 2) - jnp.cos(x[0])
+
+    result = arcjax.minimize(f, np.r_[np.pi / 2, np.zeros(299)])
+    solved(result, np.r_[0, np.ones(299)])
+    assert result.stats.steps < 15
+
+
+def test_a_step_far_past_where_f_levels_off_is_cut_more_than_in_half():
+    def length_after(actual):
+        """A unit step along −s − 500s², where f fell by `actual`."""
+        ratio = jnp.array(actual / 501)
+        trial = arcjax.Trial(ratio, ratio > 0.01, actual, 501.0, -1.0, 1.0, 2)
+        return np.roots([arcjax.InterpolatedSigma()(1001.0, trial), -1000, -1]).max()
+
+    close([length_after(4.0), length_after(0.0501), length_after(1e-9)], [0.5, 0.1, 0.05], 1e-3)
+
+
 def test_pytrees_complex_variables_and_aux():
     def f(p):
         return jnp.abs(p["z"] - (2 - 3j)) ** 2 + jnp.sum((p["w"][0] - 0.5) ** 2) + (

@@ -28,7 +28,7 @@ def order(value: Any) -> None:
     whole_number("order", value, 1)
     if value > HIGHEST_ORDER:
         raise ValueError(
-            f"`order` is {value}, and each order about triples the time to compile; pass at most "
+            f"`order` is {value}, and each order can double the time to compile; pass at most "
             f"{HIGHEST_ORDER}."
         )
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy import special
 
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.factors import inverse_cholesky, shifted
@@ -74,12 +73,13 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def student_quantile(level: Array, dof: Array) -> Array:
     """The t with P(|T| ≤ t) = level. An infinite `dof` gives the normal's."""
-    normal = special.ndtri((1 + level) / 2)
+    normal = jax.scipy.special.ndtri((1 + level) / 2)
     few = jnp.minimum(dof, 200)
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = sum(bracket) / 2
-        short = special.betainc(few / 2, 0.5, few / (few + jnp.exp(2 * middle))) > 1 - level
+        tails = jax.scipy.special.betainc(few / 2, 0.5, few / (few + jnp.exp(2 * middle)))
+        short = tails > 1 - level
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
     exact = jnp.exp(lax.fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])

@@ -12,7 +12,8 @@ from arcjax._src.kernels.linalg import quotient, typical
 from arcjax._src.parts.models import Curvature, Point, Products
 from arcjax._src.subproblems.base import Step
 
-# A step with this many products is worth an equilibration, once in every so many products.
+# A step with this many products, or twice what exact arithmetic needs, is worth an equilibration,
+# once in every so many products.
 LONG_STEP, INTERVAL = 60, 200
 # Rows within this factor of the typical one may share a unit, as a network's weights do. To balance
 # them from the start would spread the many small eigenvalues, and favour weights of little effect.
@@ -114,7 +115,7 @@ class Equilibrated(Norm):
     ) -> tuple[Scaling, Any]:
         assert scaling.scale is not None and scaling.credit is not None
         first, credit = scaling.scale[0] == 0, scaling.credit + step.products
-        long = (step.products >= LONG_STEP) & (credit > 0)
+        long = (step.products >= min(LONG_STEP, 2 * point.x.size)) & (credit > 0)
         scale, level, products = equilibrate(
             self.model.product(point, curvature),
             jnp.where(first, 1, scaling.scale),

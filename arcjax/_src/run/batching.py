@@ -13,6 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from arcjax._src.kernels.control import with_leaves
+from arcjax._src.parts.problem import Problem
 
 # Entries of one array over a group's lanes, and the limits on their number.
 GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
@@ -23,8 +24,11 @@ SINGLE_LANE_TANGENTS = 2**12
 NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
 
 
-def in_groups(function: Callable[[Any], Any], size: int, width: int) -> Callable[[Any], Any]:
-    """`function`, with that rule for vmap. It has `size` variables, and arrays up to `width`."""
+def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
+    """`function`, which solves `problem` in `size` variables, with that rule for vmap."""
+    width = problem.width
+    # A step with constraints calls LAPACK, whose calls a group shares.
+    native = NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS and not problem.constrained
     if jax.device_count() > 1:  # The lanes may be sharded, and groups would gather them.
         return function
     function = jax.jit(function, inline=True)  # so that each route reuses one trace
@@ -48,7 +52,7 @@ def in_groups(function: Callable[[Any], Any], size: int, width: int) -> Callable
             )
 
         parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
-        if NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS:
+        if native:
             on_cpu = lambda parts: lax.map(lane, parts)
         if on_cpu is None:
             output = jax.vmap(lane)(parts)

@@ -68,15 +68,15 @@ def _as_data(leaf: Any) -> Any:
 
 
 @functools.cache
-def _options() -> dict[str, Any]:
-    """Where XLA still has its older CPU emitters, they compile a solve about twice as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _options(native_loops: bool) -> dict[str, Any]:
+    """Those that this XLA has, of the options that shorten a compilation on the CPU."""
     if jax.default_backend() != "cpu":
         return {}
+    options = {"xla_cpu_use_fusion_emitters": False}  # The older emitters are twice as quick.
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
+        return {} if native_loops else {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
     return options
 
 
@@ -89,19 +89,23 @@ def _is_outermost() -> bool:
 class _Program:
     """Only an outermost `jit` takes compiler options. Both share one trace of the function."""
 
-    def __init__(self, function: Callable[[list[Any]], Packed]) -> None:
+    def __init__(self, function: Callable[[list[Any]], Packed], native_loops: bool) -> None:
         self._function, self._inner, self._outer = function, jax.jit(function), None
+        self._native_loops = native_loops
 
     def __call__(self, arrays: list[Any]) -> Packed:
         if not _is_outermost():
             return self._inner(arrays)
         if self._outer is None:
-            self._outer = jax.jit(self._function, compiler_options=_options())
+            self._outer = jax.jit(self._function, compiler_options=_options(self._native_loops))
         return self._outer(arrays)
 
 
-def call_compiled(function: Callable[[Any], Any], tree: Any) -> Any:
-    """`function(tree)`, under a `jax.jit` that is found again by what else `tree` holds."""
+def call_compiled(function: Callable[[Any], Any], tree: Any, native_loops: bool = True) -> Any:
+    """`function(tree)`, under a `jax.jit` that is found again by what else `tree` holds.
+
+    Without `native_loops`, a bare call compiles kernel by kernel, on all cores.
+    """
     marked = jax.tree.map(_as_data, tree, is_leaf=is_module)
     packed = Packed.of(marked, lambda leaf: type(leaf) is _Float or _is_array(leaf))
     arrays = [leaf.value if type(leaf) is _Float else leaf for leaf in packed.arrays]
@@ -118,7 +122,7 @@ def call_compiled(function: Callable[[Any], Any], tree: Any) -> Any:
     def arcjax_solve(arrays: list[Any]) -> Packed:
         return Packed.of(function(Packed(arrays, rest).unpack()))
 
-    program = _Program(arcjax_solve)
+    program = _Program(arcjax_solve, native_loops)
     output = program(arrays).unpack()
     fingerprint = Fingerprint(rest[1])  # Tracing may have changed it, by counting calls for one.
     if not fingerprint.traced:

@@ -142,8 +142,8 @@ def differentiable(
 
     grouped = in_groups(
         lambda given: solve(structure.unflatten(given[0]), given[1].unpack()),
+        problem,
         settings.x.size,
-        problem.width,
     )
 
     @jax.custom_jvp
