@@ -23,8 +23,8 @@ from arcjax._src.subproblems.lanczos import KrylovSubproblem
 # The share of its scale that a Hessian keeps each step. It changes more than a Jacobian does.
 HESSIAN_MEMORY = 0.9
 # Factors on the first σ, measured on CUTEst and NIST: Gauss–Newton's model can be trusted furthest,
-# and a truncated or high-order step further than an exact cubic one.
-BOLD_GAUSS_NEWTON, BOLD_INEXACT = 0.01, 0.1
+# and a truncated step further than an exact one.
+BOLD_GAUSS_NEWTON, BOLD_TRUNCATED = 0.01, 0.1
 # The most cubic subproblems in one step: for a paper's rule, and for the default with a dense and
 # with a matrix-free solver.
 PUBLISHED_ROUNDS, DENSE_ROUNDS, KRYLOV_ROUNDS = 100, 30, 5
@@ -140,7 +140,7 @@ class Choices:
     ) -> Array:
         if self.sigma0 is not None:
             return self.sigma0
-        boldness = 1 if self.order == 1 or self.order == 2 and model.dense else BOLD_INEXACT
+        boldness = 1 if self.order == 1 or model.dense else BOLD_TRUNCATED
         boldness = BOLD_GAUSS_NEWTON if isinstance(model, gauss_newton.GaussNewton) else boldness
         slope = local.slope()
         reach = scale.reach(point.value, slope, norm(local.scale * point.x))
