@@ -1,10 +1,10 @@
 """ARC as an Optax transformation, for people who keep their own training loop."""
 
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
@@ -45,15 +45,6 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         return keywords
     return {name: value for name, value in keywords.items() if name in parameters}
-
-
-def _without_equilibration(flat: Flattened) -> ARp:
-    """σ belongs to its norm, and the state holds no scale. A Hessian's diagonal needs none."""
-    method = flat.method
-    assert isinstance(method, ARp)
-    if method.scaling is not None or method._solver(flat.problem, flat.x.size).dense:
-        return method
-    return eqx.tree_at(lambda m: m.scaling, method, "euclidean", is_leaf=lambda v: v is None)
 
 
 def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
@@ -112,9 +103,12 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         flat = Flattened(
             describe("value_fn", lambda y: loss(y) + dot(tilt, y - x), x, (), method=method)
         )
+        assert isinstance(flat.method, ARp)
         carried, goal = {"sigma": state.sigma}, Goal(tol=jnp.zeros_like(state.sigma))
         with jax.default_matmul_precision("highest"):
-            algorithm = _without_equilibration(flat)._fit(flat.problem, x, goal)
+            # σ belongs to its norm, and the state holds no scale.
+            choices = dataclasses.replace(flat.method._choices(flat.problem, x), equilibrates=False)
+            algorithm = choices.assemble(flat.problem, goal)
             outcome = loop.iterate(flat.problem, algorithm, x, carried, jnp.int32(1), flat.valid)
         solution = outcome.solution
         reached, gradient = jax.value_and_grad(loss)(solution.x)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import arcjax
+from benchmarks.functions import rosenbrock
 from benchmarks.timing import header, row, timed
 
 
 def valleys(x):
-    return jnp.sum((x[::2] - 1) ** 2 + 100 * (x[1::2] - x[::2] ** 2) ** 2)
+    return rosenbrock(x[::2], x[1::2])
 
 
 def compiled_solve(fun, start, *args, **keywords):

@@ -11,6 +11,7 @@ from sklearn.datasets import load_digits
 
 import arcjax
 from benchmarks import peers
+from benchmarks.functions import rosenbrock
 from benchmarks.timing import race
 
 
@@ -44,8 +45,7 @@ def softmax():
 
 def million():
     def valleys(x):
-        along, across = x.reshape(2, -1)
-        return jnp.sum((along - 1) ** 2 + 100 * (across - along**2) ** 2)
+        return rosenbrock(*x.reshape(2, -1))
 
     start = np.repeat([-1.2, 1.0], 500_000) + np.random.default_rng(1).uniform(-0.01, 0.01, 10**6)
     race_to_gradient("million", valleys, start, 1e-4)
@@ -118,7 +118,7 @@ def batch():
 
 def multistart():
     def valley(x):
-        return jnp.sum((x[:-1] - 1) ** 2 + 100 * (x[1:] - x[:-1] ** 2) ** 2)
+        return rosenbrock(x[:-1], x[1:])
 
     bfgs, slope = peers.bfgs(valley), jax.vmap(jax.grad(valley))
     solvers = {

@@ -11,10 +11,11 @@ from arcjax import ARC, Status, curve_fit, least_squares, minimize
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.domains import Bounds
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Candidate
 from arcjax._src.parts.problem import Goal, Problem
 
-EPS = float(np.finfo(float).eps)
+DOUBLE = Precision.of(np.zeros(()))
 
 
 def granted(problem, x, origin, multipliers=()):
@@ -34,7 +35,7 @@ def test_one_wrong_entry_is_seen_in_any_units(size):
         problem = Problem(
             lambda x: scale * (weights @ (x / units) + jnp.sum(jnp.cosh(x / units - 1) - 1)),
             squares=False,
-            eps=EPS,
+            precision=DOUBLE,
             domain=Bounds(units * np.r_[1, np.zeros(size - 1)], units * np.inf),
             eq=lambda x: row * (jnp.sum(x / units) - size)[None],
         )
@@ -54,7 +55,7 @@ def test_a_narrow_valley_and_a_saddle_pass_entry_by_entry_and_are_refused():
     @jax.jit
     def verdict(x, along):
         f = lambda x: 1 + (x[0] - x[1]) ** 2 + along * (x[0] + x[1] - 2) ** 2
-        return granted(Problem(f, False, EPS), x, [0.0, 3.0])
+        return granted(Problem(f, False, DOUBLE), x, [0.0, 3.0])
 
     assert verdict(np.ones(2), 1e-8)
     assert not verdict(np.full(2, 1.5), 1e-8) and not verdict(np.ones(2), -1e-3)
@@ -99,7 +100,7 @@ def test_huge_multipliers_are_no_proof():
     problem = Problem(
         lambda x: 1 + x[0],
         squares=False,
-        eps=EPS,
+        precision=DOUBLE,
         domain=Bounds(-jnp.ones(2), jnp.ones(2)),
         eq=lambda x: (x[0] ** 2 + x[1] - 1)[None],
     )
@@ -181,3 +182,10 @@ def test_a_state_that_constraints_hold_at_zero_is_accepted(steps, method):
     effort = lambda x: jnp.sum(x[2 * steps :] ** 2)
     result = minimize(effort, np.zeros(3 * steps), eq=dynamics, method=method)
     assert result.success and result.violation < 1e-13
+
+
+@pytest.mark.parametrize("f", [lambda x: (x[0] - x[1]) ** 2, lambda x: 0 * x[0]])
+def test_a_feasible_point_where_the_gradient_vanishes_is_a_success(f):
+    result = arcjax.minimize(f, jnp.zeros(2), bounds=(0, None), eq=lambda x: jnp.sum(x) - 1)
+    assert result.success, result.message
+    np.testing.assert_allclose(result.x, 0.5, atol=1e-8)

@@ -7,9 +7,8 @@ from jax import Array
 
 from arcjax._src.certificate.derivatives import Derivatives, in_unit
 from arcjax._src.certificate.path import Path
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.linalg import quotient, tiny
-from arcjax._src.parts import precision
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 
 # The roundings of x by which a solution may miss; a last step has several of its own.
@@ -31,7 +30,7 @@ def allowances(
 ) -> Allowances:
     """`stuck` says that steps have failed to lower f since an earlier refusal."""
     eps, size, diagonal, level = (
-        Precision(problem.eps),
+        problem.precision,
         jnp.abs(x),
         local.diagonal,
         jnp.abs(local.value),

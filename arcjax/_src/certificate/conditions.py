@@ -20,7 +20,6 @@ from arcjax._src.kernels.control import rarely
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import dot, generic_signs, quotient
 from arcjax._src.methods.base import Candidate, Work
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Problem
 
 # A variable on which f is flat is moved downhill by this many of its Newton steps, within what
@@ -37,7 +36,7 @@ def certify(
     problem: Problem, goal: Goal, candidate: Candidate, path: Path, stuck: Array
 ) -> tuple[Array, Work]:
     """Whether the candidate is a solution, and what it took to find out."""
-    eps, x = Precision(problem.eps), candidate.x
+    eps, x = problem.precision, candidate.x
     local = derivatives(problem, candidate, path.extent)
     allowed = allowances(problem, x, local, path, stuck)
     tests = [jnp.isfinite(local.value + allowed.magnitude)]
@@ -75,7 +74,7 @@ def _stationary(
     def turns(x: Array) -> Array:
         # The signs' own sizes keep the variables' effects on one another from cancelling.
         newton_step = quotient(slope, local.diagonal)
-        scaled = jnp.clip(OVERSHOOT * newton_step, Precision(problem.eps).coarse * visible, visible)
+        scaled = jnp.clip(OVERSHOOT * newton_step, problem.precision.coarse * visible, visible)
         length = quotient(scaled * jnp.abs(generic_signs(x, 0)), local.diagonal)
         beyond = x - jnp.where(doubtful, jnp.sign(face.gradient) * length, 0)
         inside = beyond if problem.domain is None else problem.domain.project(beyond)
@@ -90,7 +89,7 @@ def _has_arrived(
     problem: Problem, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
 ) -> Array:
     """Far enough out, rounding x excuses any gradient. So the way there must have levelled off."""
-    eps, travel = Precision(problem.eps), x - path.origin
+    eps, travel = problem.precision, x - path.origin
     unseen = allowed.noise + allowed.energy
     level = jnp.abs(dot(face.gradient, travel)) <= eps.coarse * allowed.height + unseen
     if not problem.squares or problem.constrained:
@@ -109,7 +108,7 @@ def _runs_off(
 
     Toward infinity, either their terms cancel ever more heavily or their effect fades.
     """
-    cancels = Precision(problem.eps).half * allowed.magnitude > allowed.height
+    cancels = problem.precision.half * allowed.magnitude > allowed.height
 
     def fades(travel: Array) -> Array:
         at_first = jax.jvp(problem.in_unit(local.unit).objective, (path.origin,), (travel,))[1]

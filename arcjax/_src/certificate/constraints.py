@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
-from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian, in_unit
+from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.domains import Bounds, Domain
 from arcjax._src.kernels.linalg import dot, finite_or_zero, largest, norm, quotient
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Candidate
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Problem
 
 
@@ -25,8 +25,8 @@ def of_constraints(
     allowed: Allowances,
 ) -> tuple[Array, Allowances]:
     """Whether c and its multipliers meet their conditions, and the wider allowances."""
-    eps, x, extent = Precision(problem.eps), candidate.x, path.extent
-    y, size = in_unit(candidate.multipliers, local.unit), jnp.abs(x)
+    eps, x, extent = problem.precision, candidate.x, path.extent
+    y, size = local.multipliers, jnp.abs(x)
     jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
     ranges = jacobian.push(extent)
     slack = ROUNDINGS * jacobian.push(eps.accuracy * size + allowed.floor)

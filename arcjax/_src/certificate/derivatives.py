@@ -1,6 +1,7 @@
 """The Lagrangian's derivatives at a candidate: as matrices if they are small, or else by probes."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,6 @@ from arcjax._src.kernels.normals import Jacobian
 from arcjax._src.methods.base import Candidate
 from arcjax._src.parts import models
 from arcjax._src.parts.gauss_newton import Hybrid
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 
 # The most variables, and entries in all tangents of one array, for matrices.
@@ -30,6 +30,7 @@ class Derivatives(NamedTuple):
     unit: Array | float
     value: Array  # f
     objective_gradient: Array
+    multipliers: Array
     gradient: Array
     gradient_at: Operator
     diagonal: Array  # √|Hᵢᵢ|
@@ -54,21 +55,28 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
 
     multipliers = in_unit(candidate.multipliers, unit)
-    gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
+
+    def lagrangian(y: Array, multipliers: Array) -> Array:
+        return scaled.objective(y) - dot(multipliers, problem.constraints(y))
 
     if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):
         known = _of_residuals(scaled, x)
     if known is not None:
         (point, curvature), products = known, x.size * (candidate.derivatives is None)
-        first = unit, point.value, point.gradient, point.gradient, gradient_at
+        gradient_at = functools.partial(jax.grad(lagrangian), multipliers=multipliers)
+        first = unit, point.value, point.gradient, multipliers, point.gradient, gradient_at
         return Derivatives(*first, *_sizes(curvature), curvature, products)
 
+    value, objective_gradient = jax.value_and_grad(scaled.objective)(x)
+    if problem.outer is None:  # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
+        multipliers = jnp.where(jnp.all(objective_gradient == 0), 0, multipliers)
+    gradient_at = functools.partial(jax.grad(lagrangian), multipliers=multipliers)
     if problem.smoothness > 1:
         gradient, product = jax.linearize(gradient_at, x)
     else:
         gradient = gradient_at(x)
         product = _by_differences(problem, gradient_at, x, gradient, extent)
-    first = unit, *jax.value_and_grad(scaled.objective)(x), gradient, gradient_at
+    first = unit, value, objective_gradient, multipliers, gradient, gradient_at
     if has_matrices(problem, x):
         curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
         return Derivatives(*first, *_sizes(curvature), curvature, x.size)
@@ -104,7 +112,7 @@ def _by_differences(
     problem: Problem, gradient_at: Operator, x: Array, gradient: Array, extent: Array
 ) -> Operator:
     """Hessian products for a function that has only a first derivative."""
-    sizes = Precision(problem.eps).half * jnp.where(extent > 0, extent, 1)
+    sizes = problem.precision.half * jnp.where(extent > 0, extent, 1)
 
     def product(vector: Array) -> Array:
         length = linalg.largest(vector / sizes)

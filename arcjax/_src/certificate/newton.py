@@ -13,7 +13,7 @@ from arcjax._src.certificate.path import Path
 from arcjax._src.kernels import factors
 from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.linalg import dot, quotient, tiny
-from arcjax._src.parts.precision import Precision
+from arcjax._src.kernels.precision import Precision
 
 # A variable has grown once it is this many times its start.
 GROWTH = 100

@@ -74,7 +74,7 @@ def _fit(task: _Task) -> Fit:
 
     flat = Flattened(task.call._replace(function=residuals))
     flat.valid &= data.valid
-    resolution = data.resolution(flat.problem.eps).astype(flat.x.dtype)
+    resolution = data.resolution(flat.problem.precision).astype(flat.x.dtype)
     flat.problem = dataclasses.replace(flat.problem, resolution=lax.stop_gradient(resolution))
     result, (solution, _, _) = solve.solve_flat(flat)
 
@@ -84,7 +84,7 @@ def _fit(task: _Task) -> Fit:
         columns, misfit = _linearized(flat, x, solution.status)
         normals = None if problem.eq is None else jax.jacfwd(problem.eq)(x)
         frozen = lax.stop_gradient((columns, free, normals))
-        spread = uncertainty.spread(*frozen, problem.eps)
+        spread = uncertainty.spread(*frozen, problem.precision)
         unit = uncertainty.unit_covariance(columns / spread.scale[:, None], spread.root)
     chi2, dof = 2 * result.fun, data.count - spread.rank
     # χ² and the variances may be outside the dtype's range where the errors are not.

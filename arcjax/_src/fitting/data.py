@@ -10,7 +10,7 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels.linalg import safe_norm
-from arcjax._src.parts.precision import Precision
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.problem.variables import ARRAYS, as_floating, default_float, is_floating, is_number
 
 
@@ -185,9 +185,9 @@ class Weighted:
             )
         return self._weighted(prediction.squeeze() - self.y)
 
-    def resolution(self, eps: float) -> Array:
+    def resolution(self, precision: Precision) -> Array:
         """The most rounding in the residuals' norm that leaves the data's variation visible."""
-        precision, mean = Precision(eps), jnp.sum(self.y) / self.count.astype(self.y.dtype)
+        mean = jnp.sum(self.y) / self.count.astype(self.y.dtype)
         size, variation = (
             safe_norm(jnp.abs(self._weighted(y)).ravel()) for y in (self.y, self.y - mean)
         )

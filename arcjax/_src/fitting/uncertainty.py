@@ -9,6 +9,7 @@ from jax import Array, lax
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.factors import inverse_cholesky, shifted
 from arcjax._src.kernels.linalg import gram, quotient, safe_norm
+from arcjax._src.kernels.precision import Precision
 
 
 class Spread(NamedTuple):
@@ -26,12 +27,12 @@ class Spread(NamedTuple):
 
     def undetermined(self, gradients: Array) -> Array:
         """Whether the quantities with these gradients move along a blind direction."""
-        threshold = linalg.epsilon(self.root) ** 0.4
+        threshold = Precision.of(self.root).stationarity
         scaled = gradients / self.scale
         return safe_norm(scaled @ self.blind) > threshold * safe_norm(scaled)
 
 
-def spread(columns: Array, free: Array, normals: Array | None, eps: float) -> Spread:
+def spread(columns: Array, free: Array, normals: Array | None, precision: Precision) -> Spread:
     """From Jᵀ, within the null space of the `normals` and of the entries that are not `free`."""
     size = len(columns)
     scale = safe_norm(columns)
@@ -50,7 +51,7 @@ def spread(columns: Array, free: Array, normals: Array | None, eps: float) -> Sp
     )
     square = jnp.concatenate([square, jnp.eye(size, dtype=scale.dtype) - allowed], axis=1)
     directions, singular, _ = jnp.linalg.svd(linalg.finite_or_zero(square), full_matrices=False)
-    kept = singular > 100 * eps * singular[0]
+    kept = singular > 25 * precision.rounding * singular[0]
     directions = allowed @ directions
     rank = jnp.sum(kept) - size + jnp.round(jnp.trace(allowed))
     return Spread(

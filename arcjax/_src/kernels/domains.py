@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.kernels.linalg import Operator, dot, epsilon, largest, norm, quotient
+from arcjax._src.kernels.linalg import Operator, dot, largest, norm, quotient
+from arcjax._src.kernels.precision import Precision
 
 
 class Domain(eqx.Module):
@@ -56,7 +57,7 @@ class Domain(eqx.Module):
 
     def _reach(self, x: Array) -> float:
         """The reciprocal of the longest step whose projection still has digits."""
-        return epsilon(x) ** 0.5
+        return Precision.of(x).half
 
 
 class Bounds(Domain):
@@ -74,7 +75,7 @@ class Bounds(Domain):
 
     def move(self, x: Array, step: Array, scale: Array | float) -> Array:
         # A step that reaches a bound lands on it exactly, so that the bound counts as active.
-        steps, near = self.steps_from(x, scale), 1 - 4 * epsilon(x)
+        steps, near = self.steps_from(x, scale), 1 - Precision.of(x).rounding
         inside = jnp.where(step >= near * steps.upper, self.upper, self.project(x + step / scale))
         return jnp.where(step <= near * steps.lower, self.lower, inside)
 
@@ -89,7 +90,7 @@ class Bounds(Domain):
         return 0.0
 
     def _reach(self, x: Array) -> float:
-        return epsilon(x) ** 2
+        return Precision.of(x).vanished
 
 
 class Projected(Domain):
@@ -117,7 +118,7 @@ class Projected(Domain):
         return -self.displacement(x, -stride * gradient) / stride
 
     def noise(self, x: Array, gradient: Array) -> Array:
-        return 16 * epsilon(x) * norm(gradient) * norm(self.origin + x)
+        return 4 * Precision.of(x).rounding * norm(gradient) * norm(self.origin + x)
 
     def projected_gradient_norm(self, x: Array, gradient: Array) -> Array:
         # ‖P(x − tg) − x‖/t falls with t (high-order Lemma 3.7), so where g is lost in the

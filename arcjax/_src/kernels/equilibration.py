@@ -35,14 +35,15 @@ def equilibrate(
     scale: Array,
     *,
     wanted: Any,
-    tolerated: Any = BALANCED,
+    glance: Any = True,
+    tolerated: float = BALANCED,
     seed: Any = 0,
     floor: Callable[[Array, Array], Any] = lambda scale, level: 0,
 ) -> tuple[Array, Array, Array]:
     """A better scale of the same geometric mean, the size of the rows under it, and the products.
 
-    The scale stays as it is if a glance finds all rows within the factor `tolerated` of the typical
-    one. No scaled row counts as less than `floor(scale, level)`.
+    With a `glance`, the scale stays as it is if that finds all rows within the factor `tolerated`
+    of the typical one. No scaled row counts as less than `floor(scale, level)`.
     """
 
     def sweep(last: _Sweep) -> _Sweep:
@@ -63,7 +64,7 @@ def equilibrate(
             products,
         )
 
-    probes = jnp.int32(wanted * jnp.where(tolerated > 1, GLANCE, PROBES))
+    probes = jnp.int32(wanted * jnp.where(glance, GLANCE, PROBES))
     start = _Sweep(scale, jnp.ones((), scale.dtype), probes, jnp.int32(0))
     end = while_loop(lambda last: last.probes > 0, sweep, start)
     return end.scale, end.level, end.products

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import computed_once, rarely
-from arcjax._src.kernels.linalg import Operator, dot, epsilon, gram, matmul, tiny
+from arcjax._src.kernels.linalg import Operator, dot, gram, matmul, tiny
+from arcjax._src.kernels.precision import Precision
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all under vmap.
 UNROLLED_UP_TO = 12
@@ -90,7 +91,7 @@ def shifted(product: Array) -> Array:
 
 
 def _shift(product: Array) -> float:
-    return 4 * len(product) * epsilon(product)
+    return len(product) * Precision.of(product).rounding
 
 
 def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) -> Factor:
@@ -105,7 +106,8 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
 
     def second_pass(first: Array) -> Array:
         inverse = first if small else _inverse(first)
-        floor = np.eye(len(rows), dtype=rows.dtype) * _shift(matrix) * 64 * epsilon(rows) * diagonal
+        least = 16 * Precision.of(rows).rounding * _shift(matrix)
+        floor = np.eye(len(rows), dtype=rows.dtype) * least * diagonal
         second = gram(matmul(inverse * weights, rows))
         second += matmul(matmul(inverse, remainder + floor), inverse.T)
         return matmul(inverse_cholesky(second), first) if small else first @ cholesky(second)

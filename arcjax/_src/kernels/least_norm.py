@@ -10,12 +10,13 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.krylov import Recurrence
 from arcjax._src.kernels.linalg import Operator, quotient
+from arcjax._src.kernels.precision import Precision
 
 # The most unknowns, and entries in all tangents of one array, for an explicit matrix.
 DENSE_SIZE, DENSE_TANGENTS = 300, 2**24
 
 
-def pseudo_inverse(matrix: Array, eps: float) -> Operator:
+def pseudo_inverse(matrix: Array, precision: Precision) -> Operator:
     """The rank is judged after equilibration, so that units do not decide it."""
 
     def equilibrate(_: int, scale: Array) -> Array:  # Ruiz (2001)
@@ -25,7 +26,7 @@ def pseudo_inverse(matrix: Array, eps: float) -> Operator:
     diagonal = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
     scale = lax.fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
     values, vectors = jnp.linalg.eigh(linalg.finite_or_zero(matrix * scale * scale[:, None]))
-    kept = jnp.abs(values) > 16 * len(matrix) * eps * linalg.largest(values)
+    kept = jnp.abs(values) > 4 * len(matrix) * precision.rounding * linalg.largest(values)
     vectors *= scale[:, None]
     order = jnp.argsort(kept)
     null = jnp.linalg.qr(vectors[:, order])[0] * ~kept[order]
@@ -48,7 +49,7 @@ class _Minres(NamedTuple):
     remaining: Array
 
 
-def minres(product: Operator, right: Array, eps: float) -> Array:
+def minres(product: Operator, right: Array, precision: Precision) -> Array:
     """MINRES (Paige and Saunders, 1975). From zero it stays in the range of a consistent system."""
     recurrence = Recurrence(product)
     first, length = recurrence.normalize(right)
@@ -61,11 +62,11 @@ def minres(product: Operator, right: Array, eps: float) -> Array:
         near, diagonal = cos * lifted + sin * alpha, cos * alpha - sin * lifted
         size = jnp.maximum(state.size, jnp.hypot(alpha, beta))
         # ‖Ar‖/‖r‖: where it vanishes, what is left of the residual is outside the range.
-        reducible = jnp.hypot(diagonal, cos * beta) > eps**0.75 * size
+        reducible = jnp.hypot(diagonal, cos * beta) > precision.accuracy * size
         pivot = jnp.where(reducible, jnp.hypot(diagonal, beta), jnp.inf)
         direction = (current - near * old - far * older) / pivot
         residual = -beta / pivot * state.residual
-        going = jnp.abs(residual) > eps**0.5 * length
+        going = jnp.abs(residual) > precision.half * length
         return _Minres(
             state.solution + diagonal / pivot * state.residual * direction,
             (current, following),
@@ -92,7 +93,9 @@ def minres(product: Operator, right: Array, eps: float) -> Array:
     return while_loop(lambda state: state.remaining > 0, advance, start).solution
 
 
-def least_norm_solver(size: int, eps: float, width: int) -> Callable[[Operator, Array], Array]:
+def least_norm_solver(
+    size: int, precision: Precision, width: int
+) -> Callable[[Operator, Array], Array]:
     if size <= 8 or (size <= DENSE_SIZE and size * width <= DENSE_TANGENTS):
-        return lambda product, right: pseudo_inverse(linalg.as_matrix(product, right), eps)(right)
-    return lambda product, right: minres(product, right, eps)
+        return lambda product, b: pseudo_inverse(linalg.as_matrix(product, b), precision)(b)
+    return lambda product, right: minres(product, right, precision)

@@ -20,10 +20,6 @@ def identity(vector: Array) -> Array:
     return vector
 
 
-def epsilon(array: Any) -> float:
-    return float(jnp.finfo(array.dtype).eps)
-
-
 def tiny(array: Any) -> float:
     return float(jnp.finfo(array.dtype).tiny)
 
@@ -75,10 +71,15 @@ def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
+def _maker(entries: int) -> Any:
+    """NumPy for a small array, as a constant needs no kernel; a large one would bloat the code."""
+    return np if entries <= SMALL_PRODUCT else jnp
+
+
 def generic_vector(size: int, dtype: Any, seed: Any = None) -> Array:
     """A fixed vector with no structure for a problem's eigenvectors to be orthogonal to."""
     # Knuth's multiplicative hash, applied to a quadratic; it compiles faster than `jax.random`.
-    xp: Any = np if size <= SMALL_PRODUCT and not isinstance(seed, Array) else jnp
+    xp = jnp if isinstance(seed, Array) else _maker(size)
     index = xp.arange(1, size + 1, dtype=np.uint32)
     if seed is not None:
         index += xp.asarray(seed).astype(np.uint32) * np.uint32(size)
@@ -128,8 +129,7 @@ def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Arr
 
 def as_matrix(operator: Operator, like: Array) -> Array:
     """The matrix whose i-th row is the operator's image of the i-th unit vector."""
-    xp: Any = np if like.size**2 <= SMALL_PRODUCT else jnp  # A constant needs no kernel.
-    return jax.vmap(operator)(xp.eye(like.size, dtype=like.dtype))
+    return jax.vmap(operator)(_maker(like.size**2).eye(like.size, dtype=like.dtype))
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -11,11 +11,15 @@ from jax import Array, lax
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import rarely, while_loop
 from arcjax._src.kernels.linalg import Operator, dot, norm, quotient
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.kernels.sparse import SparseJacobian
 
 # Conjugate gradients that need more steps than this make a sparse factorization worth its cost.
 EASY_STEPS = 40
-ROW_PROBES = 8
+# Products for the norms of A's rows, and the band in which their noisy estimates count as equal.
+ROW_PROBES, ROW_BAND = 8, 3
+# AAᵀ has a diagonal near 1, and this shift keeps it definite where rows are dependent.
+SHIFT_ROUNDINGS = 8
 
 
 class Jacobian(NamedTuple):
@@ -53,10 +57,8 @@ class Jacobian(NamedTuple):
         """Those of A·diag(columns); without a matrix, estimates good to a small factor."""
         if self.matrix is not None:
             return norm(self.matrix * columns)
-        probes = linalg.generic_vector(ROW_PROBES * columns.size, columns.dtype)
-        images = jax.vmap(self.push)(probes.reshape(ROW_PROBES, -1) * columns)
-        sizes = linalg.finite_or_zero(norm(images.T)) * (3 / ROW_PROBES) ** 0.5
-        return (sizes > 0) * linalg.typical(sizes) * linalg.outliers(sizes, 3)
+        sizes = linalg.row_norms(lambda v: self.push(columns * v), columns, ROW_PROBES)
+        return (sizes > 0) * linalg.typical(sizes) * linalg.outliers(sizes, ROW_BAND)
 
 
 class Normals(abc.ABC):
@@ -80,7 +82,7 @@ class DenseNormals(Normals):
 
     def __init__(self, matrix: Array) -> None:
         left, values, right = lax.linalg.svd(matrix, full_matrices=False)
-        kept = values > 8 * max(matrix.shape) * linalg.epsilon(matrix) * values[0]
+        kept = values > 2 * max(matrix.shape) * Precision.of(matrix).rounding * values[0]
         self._left, self._right, self._values = left, right, values
         self._inverse = jnp.where(kept, 1 / values, 0)
         size = matrix.shape[1]
@@ -111,8 +113,9 @@ class IterativeNormals(Normals):
     def __init__(
         self, jacobian: Jacobian, like: Array, sparse: SparseJacobian | None, hard: Array
     ) -> None:
-        self._jacobian, self._eps = jacobian, linalg.epsilon(like)
-        self._shift, self._precondition, self.hard = self._eps**0.9, linalg.identity, hard
+        self._jacobian, self._precision = jacobian, Precision.of(like)
+        self._shift = SHIFT_ROUNDINGS * self._precision.rounding
+        self._precondition, self.hard = linalg.identity, hard
         if sparse is None:
             return
         probe = jacobian.push(linalg.generic_vector(like.size, like.dtype))
@@ -134,7 +137,7 @@ class IterativeNormals(Normals):
 
     def _solve(self, right: Array, most: Array | int | None = None) -> tuple[Array, Array]:
         push, pull, _ = self._jacobian
-        target = self._eps**1.3 * dot(right, right)
+        target = self._precision.projection**2 * dot(right, right)
 
         def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             count, solution, residual, direction, previous = carry

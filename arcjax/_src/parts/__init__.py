@@ -1,1 +1,1 @@
-"""What the methods are made of: models, ratios, σ rules, norms, steps, stops and rounding."""
+"""What the methods are made of: models, ratios, σ rules, norms, steps and stops."""

@@ -11,6 +11,7 @@ from arcjax._src.kernels.control import rarely
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.linalg import Operator, dot, norm
 from arcjax._src.kernels.polynomial import derivatives_along
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts.steps import Local, Stepper
 from arcjax._src.subproblems.base import Request, Step
 
@@ -48,7 +49,7 @@ class Accelerated(Stepper):
         assert hessian is not None and taylor.root is not None
         bend = derivatives_along(self.residuals, local.x, step * local.inverse, 2)[2]
         force = taylor.root.weights * dot(taylor.root.rows, bend) / -2
-        margin = shift + 4 * linalg.epsilon(step) * jnp.abs(linalg.diagonal(hessian))
+        margin = shift + Precision.of(step).rounding * jnp.abs(linalg.diagonal(hessian))
         if isinstance(region, Bounds):
             free = ~region.blocked(0 * step, taylor.gradient)
             hessian, force = hessian * (free & free[:, None]), force * free

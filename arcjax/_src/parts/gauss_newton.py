@@ -5,11 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import linalg, precision
 from arcjax._src.kernels.control import computed_once, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
-from arcjax._src.parts import precision
 from arcjax._src.parts.models import EAGER_UP_TO, Curvature, Evaluation, Point, Products, Tensors
 from arcjax._src.subproblems.base import Step
 

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.kernels import linalg, polynomial
+from arcjax._src.kernels import linalg, polynomial, precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial
-from arcjax._src.parts import precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import Trial
 from arcjax._src.subproblems.base import Step

@@ -120,7 +120,8 @@ class Equilibrated(Norm):
             self.model.product(point, curvature),
             jnp.where(first, 1, scaling.scale),
             wanted=first | long | stale,
-            tolerated=jnp.where(first, ONE_UNIT, 1),
+            glance=first,
+            tolerated=ONE_UNIT,
             seed=credit,
             floor=functools.partial(_least_rows, point),
         )

@@ -11,6 +11,7 @@ from jax import Array
 from arcjax._src.kernels.convex import Norm
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot
+from arcjax._src.kernels.precision import Precision
 
 
 class Outer(eqx.Module):
@@ -34,7 +35,7 @@ class Problem(eqx.Module):
 
     function: Operator  # the objective, or the residuals if `squares`
     squares: bool = eqx.field(static=True)
-    eps: float = eqx.field(static=True)  # of the coarsest dtype among variables and values
+    precision: Precision = eqx.field(static=True)  # the coarsest among variables and values
     width: int = eqx.field(static=True, default=1)  # the largest array that `function` computes
     smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
     cusps: bool = eqx.field(static=True, default=False)  # whether a slope can be infinite

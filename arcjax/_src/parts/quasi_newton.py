@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from arcjax._src import checks
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import Operator, dot, epsilon, finite_or_zero, norm, quotient
+from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, norm, quotient
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts.models import Curvature, Evaluation, Point, Products
 from arcjax._src.parts.sigma import Trial
 
@@ -36,7 +37,7 @@ class Pairs(NamedTuple):
     changes: Array
 
     def add(self, step: Array, change: Array) -> "Pairs":
-        convex = dot(step, change) > epsilon(step) ** 0.5 * norm(step) * norm(change)
+        convex = dot(step, change) > Precision.of(step).half * norm(step) * norm(change)
         rows = (
             jnp.concatenate([old[1:], new[None]])
             for old, new in zip(self, (step, change), strict=True)

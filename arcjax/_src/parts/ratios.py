@@ -10,7 +10,6 @@ from jax import Array
 from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.linalg import dot
 from arcjax._src.parts.models import Evaluation, Point
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import Trial
 from arcjax._src.subproblems.base import Step
@@ -70,7 +69,7 @@ class Ratio:
     order: int
 
     def noise(self, point: Point, height: Array) -> Noise:
-        precision, domain = Precision(self.problem.eps), self.problem.domain
+        precision, domain = self.problem.precision, self.problem.domain
         likely = precision.noise(point.value, point.magnitude)
         cancelling = 0.0 if point.magnitude is None else precision.eps * point.magnitude
         possible = likely + cancelling + precision.cancellation(point.value, height)

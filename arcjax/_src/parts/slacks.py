@@ -81,7 +81,7 @@ class Slacked:
                     return None  # Traced indices could give any pattern.
                 leaves[i] = random.uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
         eq, ineq = structure.unflatten(leaves)
-        generic = Problem(self.problem.function, False, self.problem.eps, eq=eq, ineq=ineq)
+        generic = Problem(self.problem.function, False, self.problem.precision, eq=eq, ineq=ineq)
         w = random.uniform(0.5, 1, self.size + self.slacks).astype(self.dtype)
         with jax.core.eval_context():
             return SparseJacobian.detect(

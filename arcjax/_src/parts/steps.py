@@ -12,8 +12,8 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import dot, norm
 from arcjax._src.kernels.polynomial import Polynomial
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts import models
-from arcjax._src.parts.precision import Precision
 from arcjax._src.subproblems import descent
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 from arcjax._src.subproblems.descent import Model, Sample

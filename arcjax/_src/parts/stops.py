@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.linalg import largest, quotient
-from arcjax._src.parts import precision
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts.models import Point
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import Noise
 from arcjax._src.parts.sigma import Trial

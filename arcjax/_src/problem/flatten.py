@@ -11,6 +11,7 @@ from jax import Array
 from arcjax._src.kernels import convex
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Method
 from arcjax._src.parts.problem import Outer, Problem
 from arcjax._src.problem import losses
@@ -44,7 +45,7 @@ class Flattened:
         self.problem = Problem(
             function,
             squares=call.loss is not None,
-            eps=max(layout.eps for layout in (self.variables, *self.outputs.values())),
+            precision=Precision(max(part.eps for part in (self.variables, *self.outputs.values()))),
             width=max(part.width for part in traced),
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),

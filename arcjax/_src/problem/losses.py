@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import epsilon
+from arcjax._src.kernels.precision import Precision
 
 
 def _soft_l1(z: Array) -> Array:
@@ -22,7 +22,7 @@ def _over_z(
     rho: Callable[[Array], Array], series: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
     def ratio(z: Array) -> Array:
-        small = z < epsilon(z) ** 0.25
+        small = z < Precision.of(z).coarse
         near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
         return jnp.where(small, series(near), rho(far) / far)
 
@@ -51,4 +51,4 @@ def curvature_root(residuals: Array, loss: str, scale: Array | float) -> Array |
         return 1.0
     slopes = jax.grad(lambda values: jnp.sum(soften(values, loss, scale) ** 2) / 2)
     _, curvature = jax.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))
-    return jnp.sqrt(jnp.maximum(curvature, epsilon(residuals)))
+    return jnp.sqrt(jnp.maximum(curvature, Precision.of(residuals).eps))

@@ -19,8 +19,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.linalg import power_of_two
-from arcjax._src.parts import precision
 
 _ROOTS = {"sqrt", "cbrt", "pow"}  # finite at 0, with an infinite slope
 _POLES = {"div", "log", "log1p", "rsqrt", "pow", "integer_pow"}  # infinite at a finite argument

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import generic_signs
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 
 
@@ -20,7 +19,7 @@ def feasible_start(problem: Problem, x: Array) -> Array:
         return x
     total = lambda y: jnp.sum(problem.function(y)) + jnp.sum(problem.constraints(y))
     value, gradient = jax.value_and_grad(total)(x)
-    precision = Precision(problem.eps)
+    precision = problem.precision
     change = generic_signs(x, 0) * jnp.where(x == 0, precision.eps, precision.half * x)
     nudged = project(x + change)
     nudged = project(jnp.where(nudged == x, x - change, nudged))

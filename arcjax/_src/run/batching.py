@@ -14,21 +14,14 @@ from jax.custom_batching import custom_vmap
 
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.parts.problem import Problem
+from arcjax._src.run.native import suits_single_lanes
 
 # Entries of one array over a group's lanes, and the limits on their number.
 GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
-# The most entries in all tangents of one array for single lanes. Beyond it, lanes that share their
-# data gain more from matrix products.
-SINGLE_LANE_TANGENTS = 2**12
-# Earlier versions of XLA compile only the very smallest loops to native code.
-NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
 
 
 def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
     """`function`, which solves `problem` in `size` variables, with that rule for vmap."""
-    width = problem.width
-    # A step with constraints calls LAPACK, whose calls a group shares.
-    native = NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS and not problem.constrained
     if jax.device_count() > 1:  # The lanes may be sharded, and groups would gather them.
         return function
     function = jax.jit(function, inline=True)  # so that each route reuses one trace
@@ -38,7 +31,7 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
     def _(lanes: int, batched: Any, tree: Any) -> tuple[Any, Any]:
         leaves = jax.tree.leaves(tree)
         moving = [i for i, flag in enumerate(jax.tree.leaves(batched)) if flag]
-        count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // width, MOST_LANES))
+        count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // problem.width, MOST_LANES))
 
         def lane(parts: list[Any]) -> Any:
             return function(with_leaves(tree, moving, parts))
@@ -52,7 +45,7 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
             )
 
         parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
-        if native:
+        if suits_single_lanes(problem, size):
             on_cpu = lambda parts: lax.map(lane, parts)
         if on_cpu is None:
             output = jax.vmap(lane)(parts)

@@ -1,7 +1,6 @@
 """Compile a call once, and reuse the program for as long as only its arrays change."""
 
 import collections
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +15,8 @@ from arcjax._src.run.fingerprint import Fingerprint
 
 # Each program keeps alive whatever its functions close over.
 MOST_PROGRAMS = 32
+
+Options = Callable[[], dict[str, Any]]
 
 _HOST_ARRAYS = (np.ndarray, np.generic)
 _programs: collections.OrderedDict[Any, tuple[Callable[..., Any], Any]] = collections.OrderedDict()
@@ -67,19 +68,6 @@ def _as_data(leaf: Any) -> Any:
     return np.asarray(leaf) if hasattr(leaf, "to_numpy") else leaf
 
 
-@functools.cache
-def _options(native_loops: bool) -> dict[str, Any]:
-    """Those that this XLA has, of the options that shorten a compilation on the CPU."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = {"xla_cpu_use_fusion_emitters": False}  # The older emitters are twice as quick.
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {} if native_loops else {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-    return options
-
-
 def _is_outermost() -> bool:
     current = core.get_opaque_trace_state()
     with jax.core.eval_context():
@@ -89,22 +77,21 @@ def _is_outermost() -> bool:
 class _Program:
     """Only an outermost `jit` takes compiler options. Both share one trace of the function."""
 
-    def __init__(self, function: Callable[[list[Any]], Packed], native_loops: bool) -> None:
+    def __init__(self, function: Callable[[list[Any]], Packed]) -> None:
         self._function, self._inner, self._outer = function, jax.jit(function), None
-        self._native_loops = native_loops
 
-    def __call__(self, arrays: list[Any]) -> Packed:
+    def __call__(self, arrays: list[Any], options: Options) -> Packed:
         if not _is_outermost():
             return self._inner(arrays)
         if self._outer is None:
-            self._outer = jax.jit(self._function, compiler_options=_options(self._native_loops))
+            self._outer = jax.jit(self._function, compiler_options=options())
         return self._outer(arrays)
 
 
-def call_compiled(function: Callable[[Any], Any], tree: Any, native_loops: bool = True) -> Any:
+def call_compiled(function: Callable[[Any], Any], tree: Any, options: Options) -> Any:
     """`function(tree)`, under a `jax.jit` that is found again by what else `tree` holds.
 
-    Without `native_loops`, a bare call compiles kernel by kernel, on all cores.
+    `options` gives the compiler's, if a bare call has to compile.
     """
     marked = jax.tree.map(_as_data, tree, is_leaf=is_module)
     packed = Packed.of(marked, lambda leaf: type(leaf) is _Float or _is_array(leaf))
@@ -117,13 +104,13 @@ def call_compiled(function: Callable[[Any], Any], tree: Any, native_loops: bool 
         if (found := _programs.get(key)) is not None:
             _programs.move_to_end(key)
     if found is not None:
-        return found[0](arrays).unpack()
+        return found[0](arrays, options).unpack()
 
     def arcjax_solve(arrays: list[Any]) -> Packed:
         return Packed.of(function(Packed(arrays, rest).unpack()))
 
-    program = _Program(arcjax_solve, native_loops)
-    output = program(arrays).unpack()
+    program = _Program(arcjax_solve)
+    output = program(arrays, options).unpack()
     fingerprint = Fingerprint(rest[1])  # Tracing may have changed it, by counting calls for one.
     if not fingerprint.traced:
         with _lock:

@@ -57,7 +57,7 @@ def _dual_face(problem: Problem, multipliers: Array, gradient: Array) -> tuple[O
             'here; pass h="l1", "l2" or "linf", or write the problem with `ineq`.'
         )
     # Where c vanishes its entries are rounding, which must not pass for a direction.
-    stride = -lax.stop_gradient(1 / jnp.maximum(largest(gradient), problem.eps**0.5))
+    stride = -lax.stop_gradient(1 / jnp.maximum(largest(gradient), problem.precision.half))
     return jax.linearize(problem.outer.norm.project, multipliers - stride * gradient)[1], stride
 
 
@@ -113,7 +113,7 @@ def _tangent(
     shift = jnp.concatenate([carried_along, 0 * multipliers])
     if problem.domain is not None:
         direct += derivative(shift)
-    solve = least_norm_solver(at_solution.size, problem.eps, problem.width)
+    solve = least_norm_solver(at_solution.size, problem.precision, problem.width)
     right = on_face(shift / stride - direct)
     motion = on_face(lax.custom_linear_solve(system, right, solve, symmetric=True))
 

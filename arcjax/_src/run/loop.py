@@ -11,7 +11,6 @@ from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.control import same_types, select, while_loop
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
@@ -111,7 +110,7 @@ def iterate(
         assert carry.path is not None
         restarts = algorithm.restarts(state)
         proposed = (state.status == PROPOSED) & ~jnp.asarray(restarts)
-        precision, fall = Precision(problem.eps), refused - value
+        precision, fall = problem.precision, refused - value
         stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
         candidate = algorithm.candidate(state)
         granted, spent = certify(problem, algorithm.goal, candidate, carry.path, stuck)

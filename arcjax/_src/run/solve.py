@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import checks
-from arcjax._src.kernels.factors import UNROLLED_UP_TO
 from arcjax._src.methods.base import Method
 from arcjax._src.methods.choice import default_method
 from arcjax._src.parts.problem import Goal, Problem
@@ -23,6 +22,7 @@ from arcjax._src.run import loop
 from arcjax._src.run.compiled import call_compiled
 from arcjax._src.run.implicit import differentiable
 from arcjax._src.run.monitor import Monitor
+from arcjax._src.run.native import bare_options
 from arcjax._src.status import Status
 
 
@@ -123,16 +123,10 @@ def _solve(call: Call) -> Result:
     return solve_flat(Flattened(call))[0]
 
 
-def _is_small_fit(call: Call) -> bool:
-    """As one native function it compiles seconds longer, to save a fraction of a millisecond."""
-    sizes = (getattr(leaf, "size", 1) for leaf in jax.tree.leaves(call.start))
-    return call.loss is not None and sum(sizes) <= UNROLLED_UP_TO
-
-
 def run(call: Call, function: Callable[[Any], Any] = _solve, tree: Any = None) -> Any:
     """`function(tree)`, compiled and watched; by default, the solve that `call` describes."""
     tree = call if tree is None else tree
-    compiled = functools.partial(call_compiled, function, tree, not _is_small_fit(call))
+    compiled = functools.partial(call_compiled, function, tree, lambda: bare_options(call))
     return compiled() if call.monitor is None else call.monitor.wait_for(compiled)
 
 

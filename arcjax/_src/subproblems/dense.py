@@ -9,6 +9,7 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels import factors, linalg
+from arcjax._src.kernels.precision import Precision, almost_zero
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
 from arcjax._src.subproblems.secular import solve_secular
 
@@ -36,12 +37,12 @@ class Dense(Subproblem):
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
         assert model.matrix is not None
         matrix, size = model.matrix, model.gradient.size
-        eps = linalg.epsilon(matrix)
-        eye = np.eye(size, dtype=matrix.dtype)
+        precision = Precision.of(matrix)
+        eye: Any = np.eye(size, dtype=matrix.dtype)
         diagonal = linalg.diagonal(matrix)
         # Curvature within rounding of zero is not negative; a probe asks for much clearer proof.
-        margin = jnp.where(request.probe, eps**0.5, 4 * eps) * jnp.abs(diagonal)
-        margin += linalg.tiny(matrix) ** 0.4 * (diagonal == 0)
+        margin = jnp.where(request.probe, precision.half, precision.rounding) * jnp.abs(diagonal)
+        margin += almost_zero(matrix) * (diagonal == 0)
 
         def factor(shift: Array) -> factors.Factor:
             shifted = matrix + eye * (margin + shift)
@@ -59,7 +60,7 @@ class Dense(Subproblem):
             deficit=(jnp.max(-diagonal - margin, initial=0), jnp.max(gershgorin, initial=0)),
             guess=jnp.where(request.probe, 0, jnp.sqrt(request.sigma) * memory),
             seed=linalg.generic_vector(size, matrix.dtype),
-            rtol=self.rtol or eps**0.75,
+            rtol=self.rtol or precision.accuracy,
         )
         length = linalg.norm(root.step)
         curvature = root.energy - root.shift * length**2

@@ -16,6 +16,7 @@ from arcjax._src.kernels.control import select, while_loop
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.linalg import dot, norm
 from arcjax._src.kernels.polynomial import Polynomial, Root
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 
 MOST_BACKTRACKS = 40
@@ -86,7 +87,7 @@ def backtrack(
         t = jnp.where(longer > landing, jnp.maximum(longer / 2, landing), longer / 2)
         sample = model.sample(base + t * direction)
         linear = jnp.minimum(dot(start.gradient, sample.step - start.step), 0)
-        slack = noise + 4 * linalg.epsilon(t) * jnp.abs(start.value)
+        slack = noise + Precision.of(t).rounding * jnp.abs(start.value)
         return sample, t, count + 1, sample.value <= start.value + fraction * linear + slack
 
     sample, t, count, found = while_loop(
@@ -121,16 +122,16 @@ def _on_projected_face(
     matrix = None if quadratic.matrix is None else linalg.as_matrix(product, outside)
     if matrix is not None:  # Directions off the face get curvature, so that rounding finds none.
         off = linalg.as_matrix(lambda vector: vector - derivative(vector), outside)
-        matrix += jnp.eye(outside.size, dtype=matrix.dtype) * (
-            64 * linalg.epsilon(matrix) * (linalg.largest(matrix) + linalg.largest(off) / stride)
-        )
+        size = linalg.largest(matrix) + linalg.largest(off) / stride
+        margin = 16 * Precision.of(matrix).rounding * size
+        matrix += jnp.eye(outside.size, dtype=matrix.dtype) * margin
     return Quadratic(derivative(quadratic.gradient), product, matrix)
 
 
 def _first_bound(box: Bounds, step: Array, direction: Array) -> Array:
     """The t at which step + t·direction first meets a bound that it is not already on."""
     room = jnp.where(direction > 0, box.upper - step, box.lower - step) / direction
-    first = jnp.min(jnp.where(room > 0, room, jnp.inf)) * (1 + 8 * linalg.epsilon(step))
+    first = jnp.min(jnp.where(room > 0, room, jnp.inf)) * (1 + 2 * Precision.of(step).rounding)
     return jnp.where(first < 1, first, 0)
 
 

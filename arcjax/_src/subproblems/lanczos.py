@@ -10,6 +10,7 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels import factors, krylov, linalg
 from arcjax._src.kernels.control import rarely, while_loop
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
 from arcjax._src.subproblems.continuation import continued
 from arcjax._src.subproblems.secular import SecularRoot, solve_secular
@@ -18,6 +19,8 @@ from arcjax._src.subproblems.secular import SecularRoot, solve_secular
 PROBE_LENGTH = 12
 # By this dimension λ is known well enough, and more vectors would only leave the cache.
 MOST_VECTORS = 40
+# The relative accuracy of a truncated step's length; the truncation costs more than that.
+ROUGH_LENGTH = 0.02
 
 
 class KrylovSubproblem(Subproblem):
@@ -55,12 +58,11 @@ def begin(
 def exhausted(basis: krylov.Basis, request: Request) -> Array:
     """Whether the recurrence broke down, on an invariant subspace, or may go no further."""
     k, longest = basis.size, basis.alphas.size - 1
-    eps = linalg.epsilon(basis.betas)
+    precision = Precision.of(basis.betas)
     # Past a breakdown, copies of an eigenvector appear, and in a probe they could cancel.
     size = jnp.where(k > 0, jnp.abs(basis.alphas[k - 1]), 0)
-    noise = jnp.where(
-        request.probe, eps**0.5 * (size + (k > 1) * basis.betas[k - 1]), 8 * eps * size
-    )
+    row = size + (k > 1) * basis.betas[k - 1]
+    noise = jnp.where(request.probe, precision.half * row, 2 * precision.rounding * size)
     limit = jnp.where(request.probe, min(PROBE_LENGTH, longest, basis.current.size), longest)
     return (basis.betas[k] <= noise) | (k >= limit) | ~request.wanted
 
@@ -73,8 +75,7 @@ def solve_tridiagonal(
     inside = index < basis.size
     alphas = jnp.where(inside, basis.alphas, 0)
     betas = jnp.where(inside & (index > 0), basis.betas, 0)
-    eps = linalg.epsilon(alphas)
-    alphas += jnp.where(request.probe, eps**0.5, 0) * linalg.largest(alphas)
+    alphas += jnp.where(request.probe, Precision.of(alphas).half, 0) * linalg.largest(alphas)
     most = jnp.max(jnp.where(inside, 2 * jnp.max(betas) - alphas, 0), initial=0)
     return solve_secular(
         lambda shift: factors.tridiagonal_factor(alphas + shift, betas, basis.size),
@@ -159,7 +160,7 @@ class Lanczos(KrylovSubproblem):
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
         recurrence, basis = begin(model, request, memory)
-        adaptive, eps = self.rule == "adaptive", linalg.epsilon(model.gradient)
+        adaptive, precision = self.rule == "adaptive", Precision.of(model.gradient)
 
         def unfinished(progress: _Progress) -> Array:
             short = request.probe | (progress.residual > progress.target)
@@ -180,14 +181,17 @@ class Lanczos(KrylovSubproblem):
             progress = while_loop(before_checkpoint, extend, progress)
             basis, k = progress.basis, progress.basis.size
             root = solve_tridiagonal(
-                basis, request, progress.root.shift, 0.02 if adaptive else eps**0.75
+                basis,
+                request,
+                progress.root.shift,
+                ROUGH_LENGTH if adaptive else precision.accuracy,
             )
             residual = basis.betas[k] * jnp.abs(root.step[k - 1])
             pivot = factors.tridiagonal_pivot(basis.alphas + root.shift, basis.betas, k)
             target = self._target(
                 basis.betas[0], linalg.norm(root.step), root.shift, request.forcing
             )
-            target = jnp.maximum(target, eps * basis.betas[0])
+            target = jnp.maximum(target, precision.eps * basis.betas[0])
             # The papers test their rules at every k. Between checkpoints, scalars track ‖∇m‖.
             checkpoint = k + (k + 4 if adaptive else 1)
             return _Progress(basis, root, pivot, residual, target, checkpoint)

@@ -12,7 +12,8 @@ from jax import Array
 
 from arcjax._src.kernels.control import computed_once, while_loop
 from arcjax._src.kernels.factors import Factor
-from arcjax._src.kernels.linalg import epsilon, norm, sums, tiny
+from arcjax._src.kernels.linalg import norm, sums
+from arcjax._src.kernels.precision import Precision, least_squarable
 
 # Bisection alone closes the bracket to rounding in about this many factorizations.
 MOST_FACTORIZATIONS = 64
@@ -50,8 +51,8 @@ def solve_secular(
     The step's length is right to about `rtol`.
     """
     least, most = deficit
-    rounding = 4 * epsilon(gradient)
-    high = 1.001 * (most + jnp.sqrt(sigma) * jnp.sqrt(norm(gradient))) + tiny(gradient) ** 0.5
+    rounding = Precision.of(gradient).rounding
+    high = 1.001 * (most + jnp.sqrt(sigma) * jnp.sqrt(norm(gradient))) + least_squarable(gradient)
 
     def refine(search: _Search) -> _Search:
         shift, old = search.shift, search.root

@@ -13,6 +13,7 @@ from jax import Array
 
 from arcjax._src.kernels import factors, krylov, linalg
 from arcjax._src.kernels.control import rarely, select, while_loop
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems.base import Quadratic, Request, Step
 from arcjax._src.subproblems.lanczos import (
     KrylovSubproblem,
@@ -66,7 +67,7 @@ class Shifts(KrylovSubproblem):
     def _ladder(self, like: Array) -> np.ndarray:
         if self.published:
             return PAPER_SHIFTS.astype(like.dtype)
-        reach = round(-2 * np.log10(linalg.epsilon(like)))
+        reach = round(-np.log10(Precision.of(like).vanished))
         return (10 ** (np.arange(-reach, reach + 1) / 2)).astype(like.dtype)
 
     def init(self, like: Array) -> Memory:  # pyright: ignore[reportIncompatibleMethodOverride]

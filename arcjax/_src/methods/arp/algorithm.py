@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import computed_once
 from arcjax._src.methods.base import (
     Algorithm,
@@ -17,7 +18,6 @@ from arcjax._src.methods.base import (
     Work,
     first_status,
 )
-from arcjax._src.parts import precision
 from arcjax._src.parts.models import Curvature, Model, Point
 from arcjax._src.parts.norms import Norm, Scaling
 from arcjax._src.parts.problem import Goal

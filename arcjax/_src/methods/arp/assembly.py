@@ -13,7 +13,6 @@ from arcjax._src.kernels.linalg import norm, quotient, safe_norm
 from arcjax._src.methods.arp.algorithm import Regularization
 from arcjax._src.parts import gauss_newton, models, norms, ratios, sigma, steps, stops
 from arcjax._src.parts.acceleration import Accelerated
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS, QuasiNewton
 from arcjax._src.subproblems.base import Subproblem
@@ -63,10 +62,11 @@ class Choices:
     sigma0: Any
     eta1: Any
     cauchy: bool  # COCARC: start from the generalized Cauchy point, and measure by χ
+    equilibrates: bool = True  # whether a scale from products may be kept from step to step
 
     def assemble(self, problem: Problem, goal: Goal, unit: Array | float = 1.0) -> Regularization:
         """The algorithm on `problem`, with any residuals divided by `unit`."""
-        problem, precision = problem.in_unit(unit), Precision(problem.eps)
+        problem, precision = problem.in_unit(unit), problem.precision
         if goal.residual_tol is not None:
             goal = goal._replace(residual_tol=goal.residual_tol / unit)
         model = self._model(problem)
@@ -113,7 +113,7 @@ class Choices:
                 1 if isinstance(model, gauss_newton.GaussNewton) else HESSIAN_MEMORY
             )
         krylov = isinstance(self.solver, KrylovSubproblem) and not model.learns
-        if automatic and krylov and isinstance(model, models.Products):
+        if automatic and krylov and self.equilibrates and isinstance(model, models.Products):
             return norms.Equilibrated(model)
         return norms.Fixed(1.0 if problem.scale is None else problem.scale)
 
@@ -130,7 +130,7 @@ class Choices:
                 stop, rounds = functools.partial(inner_stop, self._measure), PUBLISHED_ROUNDS
             stepper = steps.ModelDescent(self.solver, start, stop, rounds)
         if not model.dense:
-            return steps.Truncated(stepper, Precision(problem.eps))
+            return steps.Truncated(stepper, problem.precision)
         if isinstance(model, gauss_newton.Hybrid) and not isinstance(problem.domain, Projected):
             return Accelerated(stepper, problem.function)
         return stepper

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import linalg, precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.normals import Jacobian
@@ -22,9 +22,7 @@ from arcjax._src.methods.base import (
 )
 from arcjax._src.methods.composite.linearized import Answer, Cuts, no_cuts, solve_linearized
 from arcjax._src.methods.composite.rules import Rules
-from arcjax._src.parts import precision
 from arcjax._src.parts.models import Point
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal, Outer, Problem
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.parts.sigma import Trial
@@ -109,7 +107,7 @@ class ProxLinear(Algorithm):
         cuts = state.cuts.with_cut(self._outer, values, fresh)
         terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient), jnp.abs(x))
         terms += dot(jnp.abs(cuts.dual), jacobian.row_norms(scale * jnp.abs(x)) + jnp.abs(values))
-        noise = 2 * Precision(problem.eps).rounding * terms
+        noise = 2 * problem.precision.rounding * terms
         answer, cuts = solve_linearized(
             self._outer.shape,
             cuts,
@@ -118,7 +116,7 @@ class ProxLinear(Algorithm):
             jacobian,
             sigma,
             None if domain is None else domain.steps_from(x, scale),
-            problem.eps,
+            problem.precision,
             noise,
             rules.gap,
         )
@@ -130,7 +128,7 @@ class ProxLinear(Algorithm):
         linear = norm(force) if domain is None else domain.linear_decrease(x, force)
         optimality = jnp.maximum(answer.slack, 0) + linear  # an upper bound on the slides' ψ
         idle = jnp.where(answer.decrease <= noise, state.idle + 1, 0)
-        balanced = sigma * norm(answer.step) <= Precision(problem.eps).stationarity * slope
+        balanced = sigma * norm(answer.step) <= problem.precision.stationarity * slope
         exact = (answer.bound <= noise) & balanced
         tol = self.goal.tol
         status = first_status(

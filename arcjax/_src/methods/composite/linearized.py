@@ -15,6 +15,7 @@ from arcjax._src.kernels.convex import MAXIMUM, Norm
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
 from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.arp.method import ARC
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.status import RUNNING
@@ -77,7 +78,7 @@ def solve_linearized(
     jacobian: Jacobian,
     sigma: Array,
     region: Domain | None,
-    eps: float,
+    precision: Precision,
     noise: Array,
     gap: float,
 ) -> tuple[Answer, Cuts]:
@@ -112,17 +113,16 @@ def solve_linearized(
                 - jnp.sum((moved - cuts.weights) ** 2) / (2 * penalty)
             )
 
-        step = _minimize(Problem(augmented, False, eps, values.size, domain=region), step)
+        step = _minimize(Problem(augmented, False, precision, values.size, domain=region), step)
         cuts = cuts._replace(weights=shape.project(cuts.weights + penalty * lifted(step)))
         reached, answer = values + jacobian.push(step), certified(cuts)
         decrease = here - exact(reached) - smooth_part(step)
         modelled = here - shape.value(lifted(step)) - smooth_part(step)
         # The gap is the multipliers' doing, and not the planes': tighten the penalty.
         penalty *= jnp.where(answer.bound - modelled > (answer.bound - decrease) / 4, 10, 1)
-        if (
-            cuts.slopes is not None
-        ):  # Over many rounds it would otherwise drown the weights in rounding.
-            penalty = jnp.minimum(penalty, quotient(eps**-0.3, jnp.abs(here) + spread, 1))
+        if cuts.slopes is not None:  # Over many rounds it would drown the weights in rounding.
+            most = quotient(1 / precision.coarse, jnp.abs(here) + spread, 1)
+            penalty = jnp.minimum(penalty, most)
         tighter = select(answer.bound < best.bound, answer, best)
         improved = decrease > best.decrease
         best = tighter._replace(
@@ -139,7 +139,8 @@ def solve_linearized(
 
     first = certified(cuts)
     spread = largest(cuts.lift(values) - (0 if cuts.slopes is None else here))
-    spread = jnp.maximum(spread, noise / eps**0.7)  # A c that is all rounding is no guide.
+    # A c that is all rounding is no guide.
+    spread = jnp.maximum(spread, noise / precision.accuracy)
     spread = jnp.where(spread > 0, spread, largest(cuts.lift(values + jacobian.push(first.step))))
     start = jnp.int32(0), first._replace(step=zero), cuts, quotient(10, spread, 1), zero
     _, best, cuts, _, _ = while_loop(unfinished, one_round, start)

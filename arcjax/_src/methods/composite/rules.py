@@ -8,7 +8,6 @@ from jax import Array
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import largest, norm
 from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 
@@ -52,5 +51,5 @@ class DefaultRules(Rules):
         return jnp.where(informative, InterpolatedSigma()(sigma, trial), sigma / 2)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
-        least = Precision(self.problem.eps).coarse * natural  # as `LEAST_SIGMA`, in any units
+        least = self.problem.precision.coarse * natural  # as `LEAST_SIGMA`, in any units
         return jnp.where(sigma > 0, jnp.maximum(sigma, least), jnp.where(natural > 0, natural, 1))

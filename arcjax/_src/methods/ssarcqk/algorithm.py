@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient, tiny
+from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.methods.base import (
     Algorithm,
     Judged,
@@ -23,8 +24,6 @@ from arcjax._src.methods.ssarcqk.barrier import Pairs
 from arcjax._src.methods.ssarcqk.local import Local, localize
 from arcjax._src.methods.ssarcqk.proposal import propose
 from arcjax._src.methods.ssarcqk.state import Controls, Point, Proposal, Setting, State
-from arcjax._src.parts import precision
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.status import PROPOSED, RUNNING, Status
@@ -85,7 +84,7 @@ class Interior(Algorithm):
         moved, products = propose(setting, moved, local, probe, spare > ~state.fresh)
 
         ended, controls = stationary & ~moved.proposal.escaping, moved.controls
-        hopeless = self._violated(moved, local, 0.5, goal)
+        hopeless = self._violated(moved, local, self.setting.precision.half, goal)
         status = first_status(
             (state.fresh & ~finite, Status.NONFINITE),
             (ended & controls.optimizing, self._success(moved)),
@@ -127,26 +126,26 @@ class Interior(Algorithm):
     def _without_noise(self, state: State) -> Array:
         """The trial x. After a refusal, entries that hold only the steps' rounding are set to 0."""
         proposal, size = state.proposal, self.setting.form.size
-        noise = Precision(self.setting.eps).rounding * NOISE * state.controls.farthest
+        noise = self.setting.precision.rounding * NOISE * state.controls.farthest
         gap = jnp.min(proposal.pairs.gaps[:, :size], axis=0, initial=jnp.inf)
         x = proposal.w[:size]
         return jnp.where(state.wary & (jnp.abs(x) <= noise) & (gap > 2 * noise), 0, x)
 
-    def _violated(self, state: State, local: Local, power: float, goal: Goal) -> Array:
-        """Whether the violation passes both eps^power and the user's tolerance."""
-        beyond = ~self.setting.within(state.point, local.rounding, power)
+    def _violated(self, state: State, local: Local, share: float, goal: Goal) -> Array:
+        """Whether the violation passes both this share of its terms and the user's tolerance."""
+        beyond = ~self.setting.within(state.point, local.rounding, share)
         allowed = goal.feasibility
         return beyond if allowed is None else beyond & (self.setting.violation(state) > allowed)
 
     def _judge(self, state: State, reached: Point, finite: Array) -> tuple[State, stopping.Attempt]:
         """Compare the merit function's decrease with the predicted one, (24)."""
         setting, point, step, controls = self.setting, state.point, state.proposal, state.controls
-        size, eps, change = setting.form.size, setting.eps, reached.w - point.w
+        size, eps, change = setting.form.size, setting.precision, reached.w - point.w
         motion = stopping.relative_motion(point.w[:size], change[:size], controls.farthest, eps)
-        fall, blur = point.value - reached.value, eps**0.75 * jnp.abs(point.value)
+        fall, blur = point.value - reached.value, eps.accuracy * jnp.abs(point.value)
         # Where f's own difference is rounding, the two gradients still measure it.
         trapezoid = -dot(point.gradient + reached.gradient, change) / 2
-        lost = (jnp.abs(fall - trapezoid) <= blur) | (motion <= eps**0.4) & step.newton
+        lost = (jnp.abs(fall - trapezoid) <= blur) | (motion <= eps.stationarity) & step.newton
         before, after = (setting.infeasibility(at, controls) for at in (point, reached))
         actual = jnp.where(
             controls.optimizing,
@@ -187,7 +186,7 @@ class Interior(Algorithm):
             state.controls,
             local.lagrangian,
         )
-        barrier, eps, optimizing = setting.barrier, setting.eps, controls.optimizing
+        barrier, eps, optimizing = setting.barrier, setting.precision, controls.optimizing
         ahead = barrier.ahead(point.pairs.gaps, lagrangian)
         optimality = norm(lagrangian * jnp.minimum(ahead, 1))
         error = local.dual_residual + optimizing * controls.curvature * norm(local.residuals)
@@ -195,10 +194,10 @@ class Interior(Algorithm):
 
         # Near a singular minimizer, steps crawl on a gradient far below what rounding x causes.
         size = largest(setting.sizes(state)[: setting.form.size])
-        floor = eps * controls.hessian_size * size
-        buried = (error <= eps**0.25 * floor) & (attempt.predicted <= eps * size * floor)
+        floor = eps.eps * controls.hessian_size * size
+        buried = (error <= eps.coarse * floor) & (attempt.predicted <= eps.eps * size * floor)
         attempt = attempt._replace(
-            noise=attempt.noise + buried * eps * size * floor,
+            noise=attempt.noise + buried * eps.eps * size * floor,
             ratio=jnp.where(buried, 0, attempt.ratio),
             gradient=error,
             contraction=quotient(error, state.error, 1),
@@ -210,25 +209,27 @@ class Interior(Algorithm):
             state.evidence._replace(lowest=0 * error), attempt, eps
         )
         settled |= error == 0
-        feasible = setting.within(point, local.rounding, 0.75)
+        feasible = setting.within(point, local.rounding, eps.accuracy)
         if goal.feasibility is not None:
             feasible = setting.violation(state) <= goal.feasibility
         # Steps can also stop helping in a jam, so the gradient must bear them out.
         unblocked = largest(lagrangian * jnp.minimum(quotient(ahead, size, 1), 1))
         allowed = (
-            eps**0.4 * largest(local.gradient) + 100 * eps**0.75 * controls.hessian_size * size
+            eps.stationarity * largest(local.gradient)
+            + 100 * eps.accuracy * controls.hessian_size * size
         )
-        allowed += (
-            eps * controls.first_barrier
-        )  # All else may vanish, but rounding from the start stays.
+        # All else may vanish, but rounding from the start stays.
+        allowed += eps.eps * controls.first_barrier
         critical = settled & (unblocked <= allowed) if goal.tol is None else optimality <= goal.tol
         if goal.residual_tol is not None:
             critical |= jnp.sqrt(2 * point.value) <= goal.residual_tol
         stationary = jnp.where(optimizing, critical & feasible, settled | stalled)
 
-        stuck = optimizing & (stalled | settled & (attempt.motion <= eps))
-        restorable = self._violated(state, local, 0.75, goal)
-        runaway = (point.value < controls.abyss) & ~self._violated(state, local, 0.5, goal)
+        stuck = optimizing & (stalled | settled & (attempt.motion <= eps.eps))
+        restorable = self._violated(state, local, eps.accuracy, goal)
+        runaway = (point.value < controls.abyss) & ~self._violated(
+            state, local, self.setting.precision.half, goal
+        )
         runaway |= precision.diverged(point.w, point.value)
         failure = first_status(
             (runaway, Status.UNBOUNDED),
@@ -236,7 +237,7 @@ class Interior(Algorithm):
         )
 
         stiff = 2 * barrier.curvature(point.pairs) * local.scale**2 > controls.curvature
-        active = stiff & (ahead < 1 / tiny(error) ** 0.5) | ~barrier.free
+        active = stiff & (ahead < 1 / precision.least_squarable(error)) | ~barrier.free
         state = state._replace(
             multipliers=optimizing * local.multipliers,
             held=jnp.where(optimizing & active, lagrangian, 0),

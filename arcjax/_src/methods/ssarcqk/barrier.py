@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.kernels.domains import Bounds
-from arcjax._src.kernels.linalg import epsilon, quotient
+from arcjax._src.kernels.linalg import quotient
+from arcjax._src.kernels.precision import Precision
 
 # How far a dual may stray from μ/gap, as in Ipopt (Wächter and Biegler, 2006, (16)).
 DUAL_RANGE = 1e10
@@ -53,7 +54,7 @@ class Barrier:
         measured = self.signs * (w - self.ends)
         if known is not None:
             measured = jnp.where(
-                jnp.abs(measured - known) <= 4 * epsilon(w) * jnp.abs(w), known, measured
+                jnp.abs(measured - known) <= Precision.of(w).rounding * jnp.abs(w), known, measured
             )
             measured = jnp.where(measured > 0, measured, known)
         return jnp.where(self.present, measured, 1)

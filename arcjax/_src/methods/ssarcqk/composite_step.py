@@ -9,6 +9,7 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import Operator, dot
 from arcjax._src.kernels.normals import Normals
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts.problem import Problem
 from arcjax._src.subproblems.base import Quadratic
 
@@ -62,7 +63,8 @@ def horizontal_model(
         return Quadratic(reduced, hessian.product, restrict=normals.project)
     projector, eye = normals.projector, jnp.eye(gradient.size, dtype=gradient.dtype)
     matrix = linalg.matmul(linalg.matmul(projector, hessian.matrix), projector)
-    margin = jnp.where(probe, linalg.epsilon(eye) ** 0.5, 2 * linalg.epsilon(eye))
+    precision = Precision.of(eye)
+    margin = jnp.where(probe, precision.half, precision.rounding / 2)
     matrix += curvature * (eye - projector + margin * eye)
     return Quadratic(reduced, Hessian.of_matrix(matrix).product, matrix, restrict=normals.project)
 

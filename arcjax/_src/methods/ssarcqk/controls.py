@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient, tiny
+from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.precision import least_squarable
 from arcjax._src.methods.ssarcqk import stopping
 from arcjax._src.methods.ssarcqk.local import Local
 from arcjax._src.methods.ssarcqk.state import Controls, Proposal, Setting, State
@@ -58,7 +59,7 @@ def begin(setting: Setting, state: State) -> State:
         first_length=length,
         penalty=force,
         ceiling=1e3 * jnp.maximum(setting.infeasibility(first, controls), length),
-        abyss=-(jnp.abs(point.value) + force * length) / setting.eps**2,
+        abyss=setting.precision.abyss(jnp.abs(point.value) + force * length),
     )
     start = state.fresh & ~state.resumed
     return state._replace(
@@ -68,12 +69,12 @@ def begin(setting: Setting, state: State) -> State:
 
 def relax_if_degenerate(setting: Setting, state: State, goal: Goal) -> State:
     """Multipliers that blow up show a feasible set with no interior; widen it by a hair."""
-    form, point, controls, eps = setting.form, state.point, state.controls, setting.eps
+    form, point, controls, eps = setting.form, state.point, state.controls, setting.precision
     if not form.slacks:
         return state
-    force = jnp.maximum(largest(point.gradient), eps**0.25 * controls.first_barrier)
-    blown = largest(state.multipliers * controls.row_sizes) > force / eps**0.25
-    hair = eps ** (2 / 3) * controls.row_sizes * jnp.minimum(controls.farthest, 1)
+    force = jnp.maximum(largest(point.gradient), eps.coarse * controls.first_barrier)
+    blown = largest(state.multipliers * controls.row_sizes) > force / eps.coarse
+    hair = eps.projection * controls.row_sizes * jnp.minimum(controls.farthest, 1)
     if goal.feasibility is not None:
         hair = jnp.minimum(hair, 0.1 * goal.feasibility / form.slacks**0.5)
     added = jnp.where(blown & (controls.relaxation == 0), hair, 0).at[: form.equalities].set(0)
@@ -86,7 +87,10 @@ def relax_if_degenerate(setting: Setting, state: State, goal: Goal) -> State:
 def switch_aim(setting: Setting, state: State, rounding: Array) -> State:
     """Begin or end restoration. If it settles, it tries once more with the rows as given."""
     barrier, point, controls = setting.barrier, state.point, state.controls
-    optimizing, feasible = controls.optimizing, setting.within(point, rounding, 0.75)
+    optimizing, feasible = (
+        controls.optimizing,
+        setting.within(point, rounding, setting.precision.accuracy),
+    )
     crawling = ~feasible & (state.proposal.gain < CRAWL_GAIN) & ~state.fresh
     crawl = jnp.where(crawling, controls.crawl + 1, 0)
     enter = optimizing & ~feasible & ((crawl >= CRAWL_STEPS) | state.settled)
@@ -146,8 +150,10 @@ def least_barrier(setting: Setting, state: State, local: Local) -> Array:
     """A weight whose effect on the solution is rounding."""
     sizes = setting.sizes(state)[: setting.form.size]
     energy = dot(jnp.abs(local.gradient[: sizes.size]), sizes)
-    energy += setting.eps**0.5 * state.controls.curvature * dot(sizes, sizes)
-    return jnp.maximum(setting.eps * energy / setting.barrier.count, tiny(energy) ** 0.5)
+    energy += setting.precision.half * state.controls.curvature * dot(sizes, sizes)
+    return jnp.maximum(
+        setting.precision.eps * energy / setting.barrier.count, least_squarable(energy)
+    )
 
 
 def lower_barrier(setting: Setting, state: State, local: Local, goal: Goal) -> State:
@@ -183,7 +189,7 @@ def next_curvature(setting: Setting, state: State, local: Local, hessian_size: A
     typical = 0.1 * largest(local.gradient * setting.barrier.free) / length + controls.restoring
     typical = jnp.maximum(typical, 1e-3 * jnp.minimum(hessian_size, first))
     typical = jnp.maximum(typical, 0.01 * controls.curvature)
-    return jnp.where(typical > setting.eps * first, typical, controls.curvature)
+    return jnp.where(typical > setting.precision.eps * first, typical, controls.curvature)
 
 
 def blank(rows: Array) -> Controls:

@@ -7,6 +7,7 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.normals import IterativeNormals
 from arcjax._src.kernels.polynomial import derivatives_along
+from arcjax._src.kernels.precision import almost_zero
 from arcjax._src.methods.ssarcqk.barrier import Pairs, longest_share
 from arcjax._src.methods.ssarcqk.composite_step import horizontal_model, least_penalty
 from arcjax._src.methods.ssarcqk.controls import least_barrier, next_curvature
@@ -20,7 +21,7 @@ def _correction(setting: Setting, state: State, local: Local, step: Array) -> Ar
     size, barrier, change = setting.form.size, setting.barrier, local.scale * step
     bend = derivatives_along(setting.problem.constraints, state.point.w[:size], change[:size], 2)[2]
     bend = linalg.finite_or_zero(state.controls.weights * bend / 2)
-    correction, _ = local.normals.restore(bend, norm(step) / 2 + linalg.tiny(step) ** 0.4)
+    correction, _ = local.normals.restore(bend, norm(step) / 2 + almost_zero(step))
     left = state.point.pairs.gaps + barrier.growth(change)
     return correction * longest_share(left, barrier.growth(local.scale * correction), 0.9)
 
@@ -32,7 +33,7 @@ def propose(
     form, barrier, eps, point, controls = (
         setting.form,
         setting.barrier,
-        setting.eps,
+        setting.precision,
         state.point,
         state.controls,
     )
@@ -46,15 +47,17 @@ def propose(
         normals, hessian, scale * (local.lagrangian - push), vertical, curvature, probe
     )
     # The σ at which the horizontal step is at most `radius` long, unless curvature is negative.
-    sigma = (norm(model.gradient) / radius + jnp.where(probe, eps**0.5, eps) * curvature) / radius
-    forcing = jnp.clip(quotient(state.error, controls.first_barrier, 1), eps**0.5, 1) / 100
+    sigma = (
+        norm(model.gradient) / radius + jnp.where(probe, eps.half, eps.eps) * curvature
+    ) / radius
+    forcing = jnp.clip(quotient(state.error, controls.first_barrier, 1), eps.half, 1) / 100
     request = Request(sigma, forcing, probe, jnp.array(False), wanted | probe)
     across, memory = setting.solver.solve(model, request, state.memory)
     horizontal = across.vector if model.matrix is None else normals.project(across.vector)
     step = vertical + horizontal * jnp.minimum(quotient(radius, across.norm), 1)  # (3)
 
     progress = jnp.where(controls.optimizing, controls.barrier / controls.first_barrier, 1)
-    fraction = jnp.where(probe, 0.5, 1 - jnp.clip(progress, eps**0.5, 0.01))
+    fraction = jnp.where(probe, 0.5, 1 - jnp.clip(progress, eps.half, 0.01))
     share = longest_share(point.pairs.gaps, barrier.growth(scale * step), fraction)
     duals, dual_share = barrier.dual_step(point.pairs, scale * step, controls.barrier, fraction)
     step *= share
@@ -70,14 +73,14 @@ def propose(
     noise = jnp.where(controls.optimizing, penalty, violation) * norm(
         controls.weights * local.rounding
     )
-    noise += eps * (
+    noise += eps.eps * (
         dot(jnp.abs(local.gradient), setting.sizes(state)) + controls.barrier * barrier.count
     )
 
     change = scale * (step + _correction(setting, state, local, step))
     gaps = point.pairs.gaps + barrier.growth(change)
     w = point.w + change if barrier.box is None else barrier.box.project(point.w + change)
-    negligible = controls.barrier <= least_barrier(setting, state, local) / eps**0.25
+    negligible = controls.barrier <= least_barrier(setting, state, local) / eps.coarse
     proposal = Proposal(
         w=form.join(w[: form.size], gaps[0, form.size :] if form.slacks else 0),
         pairs=Pairs(gaps, jnp.where(probe, point.pairs.duals, duals)),

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, norm, quotient, tiny
+from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Normals
+from arcjax._src.kernels.precision import almost_zero, least_squarable
 from arcjax._src.kernels.sparse import SparseJacobian
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
 from arcjax._src.methods.ssarcqk.composite_step import (
@@ -17,7 +18,6 @@ from arcjax._src.methods.ssarcqk.composite_step import (
     lagrangian_hessian,
     least_penalty,
 )
-from arcjax._src.parts.precision import Precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.parts.slacks import Slacked
@@ -123,12 +123,12 @@ class PublishedSSARCqK(Algorithm):
             jnp.where(ratio > ETA_2, GAMMA_2, 1) * state.beta,
             jnp.where(shrunk > 0, shrunk, limit),
         )
-        beta = jnp.minimum(jnp.where(state.fresh, state.beta, beta), tiny(beta) ** -0.5)
+        beta = jnp.minimum(jnp.where(state.fresh, state.beta, beta), 1 / least_squarable(beta))
 
         x, normals = point.x, self._normals(point.x, state.factored)
         multipliers = normals.multipliers(point.gradient)
         hessian = lagrangian_hessian(problem, x, 1, multipliers, 0, False)
-        newton, _ = normals.restore(point.values, tiny(beta) ** -0.4)
+        newton, _ = normals.restore(point.values, 1 / almost_zero(beta))
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton + 0 * x), 1))  # (5)
         vertical = alpha * newton + 0 * x  # (4)
         model = horizontal_model(normals, hessian, point.gradient, vertical, beta, jnp.array(False))
@@ -145,7 +145,7 @@ class PublishedSSARCqK(Algorithm):
 
         trial, optimality = x + vertical + across.vector, norm(normals.project(point.gradient))
         steepest = jnp.maximum(state.steepest, norm(point.gradient))
-        eps, violation = Precision(problem.eps), norm(point.values)
+        eps, violation = problem.precision, norm(point.values)
         tol = ~state.wary * eps.half * jnp.minimum(steepest, 1) if goal.tol is None else goal.tol
         allowed = eps.accuracy if goal.feasibility is None else goal.feasibility
         # The same step again, after a rejection, shows that the shifts have run out.

@@ -90,12 +90,8 @@ class State(NamedTuple):
 
 class Setting:
     def __init__(self, form: Slacked, solver: Subproblem, x: Array) -> None:
-        self.form, self.problem, self.solver, self.eps = (
-            form,
-            form.problem,
-            solver,
-            form.problem.eps,
-        )
+        self.form, self.problem, self.solver = form, form.problem, solver
+        self.precision = form.problem.precision
         box = form.domain()
         assert box is None or isinstance(box, Bounds)
         sides = 2 if self.problem.domain is not None else int(box is not None)
@@ -111,16 +107,17 @@ class Setting:
         w, count, controls = state.point.w, self.form.size, state.controls
         x = jnp.abs(w[:count])
         # A variable that has run far off must not loosen the tests on the others.
-        most = x + self.eps**0.25 * controls.first_length
+        most = x + self.precision.coarse * controls.first_length
         return self.form.join(
-            jnp.minimum(stopping.sizes(x, controls.farthest, self.eps), most), w[count:]
+            jnp.minimum(stopping.sizes(x, controls.farthest, self.precision), most), w[count:]
         )
 
     def rounding(self, state: State, jacobian: Jacobian) -> Array:
         """In each constraint, with a floor from the start for those whose terms all vanish."""
         controls = state.controls
         start = controls.row_sizes * jnp.minimum(controls.farthest, controls.first_length)
-        return self.eps * (jacobian.row_norms(self.sizes(state)) + self.eps**0.25 * start)
+        terms = jacobian.row_norms(self.sizes(state)) + self.precision.coarse * start
+        return self.precision.eps * terms
 
     def infeasibility(self, point: Point, controls: Controls) -> Array:
         return norm(controls.weights * self.form.residuals(point.values, point.w))
@@ -128,7 +125,7 @@ class Setting:
     def violation(self, state: State) -> Array:
         return self.form.violation(state.point.values - state.controls.relaxation)
 
-    def within(self, point: Point, rounding: Array, power: float) -> Array:
-        """Whether each constraint holds to eps^power, relative to the size of its terms."""
-        allowed = 4 * self.eps ** (power - 1) * rounding
+    def within(self, point: Point, rounding: Array, share: float) -> Array:
+        """Whether each constraint holds to this share of the size of its terms."""
+        allowed = 4 * share / self.precision.eps * rounding
         return jnp.all(jnp.abs(self.form.shortfalls(point.values)) <= allowed)

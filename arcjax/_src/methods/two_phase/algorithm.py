@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import norm, quotient
 from arcjax._src.methods.base import (
@@ -19,7 +20,6 @@ from arcjax._src.methods.base import (
 )
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
-from arcjax._src.parts import precision
 from arcjax._src.parts.problem import Goal
 from arcjax._src.status import RUNNING, Status
 

@@ -55,7 +55,8 @@ def _strides(form: Slacked, w: Array, scales: Scales) -> tuple[Array, Array]:
     """The units of w's entries, and steps along ∇L that reach only the bounds that are near."""
     units = form.join(jnp.ones(form.size, w.dtype), scales.rows[form.equalities :])
     size = largest(w[: form.size])
-    return units, form.problem.eps**0.2 * jnp.where(size > 0, size, 1) / scales.objective * units**2
+    near = form.problem.precision.coarse * jnp.where(size > 0, size, 1)
+    return units, near / scales.objective * units**2
 
 
 def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) -> Test:
@@ -83,6 +84,7 @@ def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) 
 def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -> Test:
     """The test with `guess` corrected by least squares, as rounding in f − t spoils it."""
     domain, (push, pull, _) = form.domain(), form.jacobian(w, False)
+    precision = form.problem.precision
     gradient, change = jax.linearize(lambda y: _gradient(form, y), w)
     lagrangian, (units, strides) = gradient - pull(guess), _strides(form, w, scales)
     face = (
@@ -94,10 +96,10 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     def image(vector: Array) -> Array:
         return push(units**2 * face(vector)) / scales.rows
 
-    correction = minres(lambda y: image(pull(y / scales.rows)), image(lagrangian), form.problem.eps)
+    correction = minres(lambda y: image(pull(y / scales.rows)), image(lagrangian), precision)
     test = at_multipliers(form, w, guess + linalg.finite_or_zero(correction) / scales.rows, scales)
     wobble = change(w * linalg.generic_vector(w.size, w.dtype))
-    return test._replace(rounding=form.problem.eps * linalg.finite_or_zero(norm(wobble)))
+    return test._replace(rounding=precision.eps * linalg.finite_or_zero(norm(wobble)))
 
 
 def stationary(test: Test, accuracy: Array | float) -> Array:
@@ -107,7 +109,7 @@ def stationary(test: Test, accuracy: Array | float) -> Array:
 def infeasibility(form: Slacked, w: Array, length: Array) -> Array:
     """The worst violation, beside the size of its constraint's terms."""
     x = w[: form.size]
-    sizes = form.join(jnp.abs(x) + form.problem.eps**0.25 * length)
+    sizes = form.join(jnp.abs(x) + form.problem.precision.coarse * length)
     shortfalls = jnp.abs(form.shortfalls(form.problem.constraints(x)))
     return largest(
         jnp.where(shortfalls > 0, shortfalls / form.jacobian(w, form.small).row_norms(sizes), 0)

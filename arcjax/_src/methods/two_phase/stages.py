@@ -21,10 +21,10 @@ from jax import Array
 
 from arcjax._src.kernels.control import rarely, select
 from arcjax._src.kernels.linalg import largest, quotient
+from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import first_status
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
-from arcjax._src.parts.precision import Precision
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # The first ε_P, as a share of x's size, and the factor by which each stage tightens it.
@@ -178,7 +178,7 @@ class Stages(Schedule):
 
     @property
     def _precision(self) -> Precision:
-        return Precision(self.form.problem.eps)
+        return self.form.problem.precision
 
     def _rounding(self, state: State, now: Now) -> tuple[Array, Array]:
         """x's size, and the rounding in r."""

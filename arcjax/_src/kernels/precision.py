@@ -1,6 +1,6 @@
-"""What rounding does to f, to the constraints and to x. Each threshold that depends on eps is here.
+"""What rounding does to f, to the constraints and to x. Each power of eps has its name here.
 
-Most take the `magnitude` Σ|Hᵢᵢ|xᵢ². It has the units of f whatever those of x are.
+The noise in f takes the `magnitude` Σ|Hᵢᵢ|xᵢ². It has the units of f whatever those of x are.
 """
 
 import dataclasses
@@ -20,6 +20,10 @@ VANISHING = 2.0**-100
 class Precision:
     eps: float
 
+    @staticmethod
+    def of(array: Any) -> "Precision":
+        return Precision(float(jnp.finfo(array.dtype).eps))
+
     @property
     def rounding(self) -> float:
         """The relative error of a few operations."""
@@ -29,6 +33,11 @@ class Precision:
     def accuracy(self) -> float:
         """Three quarters of the digits, which is what a long sum can be trusted to keep."""
         return self.eps**0.75
+
+    @property
+    def projection(self) -> float:
+        """Two thirds of the digits, which an iteration on AAᵀ still reaches if A is ill-posed."""
+        return self.eps**0.65
 
     @property
     def half(self) -> float:
@@ -45,6 +54,11 @@ class Precision:
         """A quarter of the digits: well above any rounding, and still small."""
         return self.eps**0.25
 
+    @property
+    def vanished(self) -> float:
+        """Twice the digits: what is left of a square when its root is rounding."""
+        return self.eps**2
+
     def noise(self, value: Array, magnitude: Array | None = None) -> Array:
         """In f: from its own sums, from underflow, and from rounding x in a sum of squares."""
         size = jnp.abs(value)
@@ -56,7 +70,7 @@ class Precision:
     def negligible(self, value: Array, magnitude: Array | None) -> Array:
         """The decrease below which Newton's step has no digits of x left to mend."""
         own = self.accuracy**2 * jnp.abs(value) + tiny(value)
-        return own if magnitude is None else own + self.eps**2 * magnitude
+        return own if magnitude is None else own + self.vanished * magnitude
 
     def cancellation(self, value: Array, height: Array) -> Array:
         """The noise that f may have if it is a difference, and has been as large as `height`."""
@@ -68,7 +82,7 @@ class Precision:
 
     def abyss(self, height: Array) -> Array:
         """A value so far below that of a start with this |f| that f must be unbounded."""
-        return -height / self.eps**2
+        return -height / self.vanished
 
 
 def is_narrow(array: Any) -> bool:
@@ -76,9 +90,19 @@ def is_narrow(array: Any) -> bool:
     return array.dtype.itemsize < 8
 
 
+def least_squarable(array: Any) -> float:
+    """The least number whose square does not underflow. Its reciprocal's does not overflow."""
+    return tiny(array) ** 0.5
+
+
+def almost_zero(array: Any) -> float:
+    """A stand-in for 0 that can be squared, or divided by, with room to spare."""
+    return tiny(array) ** 0.4
+
+
 def safe_squares(value: Array) -> Array:
     """Whether this sum of squares leaves room for its gradient and for its last decreases."""
-    return (value > tiny(value) ** 0.5) & (value < tiny(value) ** -0.4)
+    return (value > least_squarable(value)) & (value < 1 / almost_zero(value))
 
 
 def within_range(sigma: Array) -> Array:
