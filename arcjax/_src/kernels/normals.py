@@ -57,7 +57,9 @@ class Jacobian(NamedTuple):
         """Those of A·diag(columns); without a matrix, estimates good to a small factor."""
         if self.matrix is not None:
             return norm(self.matrix * columns)
-        sizes = linalg.row_norms(lambda v: self.push(columns * v), columns, ROW_PROBES)
+        probes = linalg.generic_vector(ROW_PROBES * columns.size, columns.dtype)
+        images = jax.vmap(self.push)(probes.reshape(ROW_PROBES, -1) * columns)
+        sizes = linalg.finite_or_zero(norm(images.T)) * (3 / ROW_PROBES) ** 0.5
         return (sizes > 0) * linalg.typical(sizes) * linalg.outliers(sizes, ROW_BAND)
 
 
