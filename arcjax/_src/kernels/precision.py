@@ -50,6 +50,11 @@ class Precision:
         return self.eps**0.4
 
     @property
+    def compliance(self) -> float:
+        """The least reciprocal of a penalty, in c's terms, that leaves multipliers their digits."""
+        return self.eps**0.3
+
+    @property
     def coarse(self) -> float:
         """A quarter of the digits: well above any rounding, and still small."""
         return self.eps**0.25

@@ -121,7 +121,7 @@ def solve_linearized(
         # The gap is the multipliers' doing, and not the planes': tighten the penalty.
         penalty *= jnp.where(answer.bound - modelled > (answer.bound - decrease) / 4, 10, 1)
         if cuts.slopes is not None:  # Over many rounds it would drown the weights in rounding.
-            most = quotient(1 / precision.coarse, jnp.abs(here) + spread, 1)
+            most = quotient(1 / precision.compliance, jnp.abs(here) + spread, 1)
             penalty = jnp.minimum(penalty, most)
         tighter = select(answer.bound < best.bound, answer, best)
         improved = decrease > best.decrease
@@ -140,7 +140,7 @@ def solve_linearized(
     first = certified(cuts)
     spread = largest(cuts.lift(values) - (0 if cuts.slopes is None else here))
     # A c that is all rounding is no guide.
-    spread = jnp.maximum(spread, noise / precision.accuracy)
+    spread = jnp.maximum(spread, precision.compliance * noise / precision.eps)
     spread = jnp.where(spread > 0, spread, largest(cuts.lift(values + jacobian.push(first.step))))
     start = jnp.int32(0), first._replace(step=zero), cuts, quotient(10, spread, 1), zero
     _, best, cuts, _, _ = while_loop(unfinished, one_round, start)
