@@ -31,8 +31,8 @@ class Derivatives(NamedTuple):
     value: Array  # f
     objective_gradient: Array
     multipliers: Array
-    gradient: Array
     gradient_at: Operator
+    gradient: Array
     diagonal: Array  # √|Hᵢᵢ|
     spread: Operator  # δ ↦ |H|δ
     curvature: models.Curvature | None
@@ -54,32 +54,33 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         unit = linalg.power_of_two(linalg.largest(problem.function(x)))
     scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
 
-    multipliers = in_unit(candidate.multipliers, unit)
-
-    def lagrangian(y: Array, multipliers: Array) -> Array:
-        return scaled.objective(y) - dot(multipliers, problem.constraints(y))
-
     if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):
         known = _of_residuals(scaled, x)
-    if known is not None:
-        (point, curvature), products = known, x.size * (candidate.derivatives is None)
-        gradient_at = functools.partial(jax.grad(lagrangian), multipliers=multipliers)
-        first = unit, point.value, point.gradient, multipliers, point.gradient, gradient_at
-        return Derivatives(*first, *_sizes(curvature), curvature, products)
 
-    value, objective_gradient = jax.value_and_grad(scaled.objective)(x)
-    if problem.outer is None:  # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
+    multipliers = in_unit(candidate.multipliers, unit)
+    if known is not None:
+        value, objective_gradient = known[0].value, known[0].gradient
+    else:
+        value, objective_gradient = jax.value_and_grad(scaled.objective)(x)
+    if problem.constrained and problem.outer is None:
+        # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
         multipliers = jnp.where(jnp.all(objective_gradient == 0), 0, multipliers)
-    gradient_at = functools.partial(jax.grad(lagrangian), multipliers=multipliers)
+    gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
+    first = functools.partial(
+        Derivatives, unit, value, objective_gradient, multipliers, gradient_at
+    )
+
+    if known is not None:
+        products = x.size * (candidate.derivatives is None)
+        return first(objective_gradient, *_sizes(known[1]), known[1], products)
     if problem.smoothness > 1:
         gradient, product = jax.linearize(gradient_at, x)
     else:
         gradient = gradient_at(x)
         product = _by_differences(problem, gradient_at, x, gradient, extent)
-    first = unit, value, objective_gradient, multipliers, gradient, gradient_at
     if has_matrices(problem, x):
         curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
-        return Derivatives(*first, *_sizes(curvature), curvature, x.size)
+        return first(gradient, *_sizes(curvature), curvature, x.size)
 
     def spread(sizes: Array) -> Array:
         return linalg.row_norms(lambda v: product(sizes * v), x, ROW_PROBES)
@@ -87,7 +88,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     # Under a scale that balances the rows, a row's norm is about its diagonal entry.
     scale, _, products = equilibrate(product, jnp.ones_like(x), wanted=True)
     diagonal = jnp.sqrt(spread(1 / scale)) * jnp.sqrt(scale)
-    return Derivatives(*first, diagonal, spread, None, products + 2 * ROW_PROBES)
+    return first(gradient, diagonal, spread, None, products + 2 * ROW_PROBES)
 
 
 def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:

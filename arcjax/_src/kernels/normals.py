@@ -18,8 +18,6 @@ from arcjax._src.kernels.sparse import SparseJacobian
 EASY_STEPS = 40
 # Products for the norms of A's rows, and the band in which their noisy estimates count as equal.
 ROW_PROBES, ROW_BAND = 8, 3
-# AAᵀ has a diagonal near 1, and this shift keeps it definite where rows are dependent.
-SHIFT_ROUNDINGS = 8
 
 
 class Jacobian(NamedTuple):
@@ -116,7 +114,7 @@ class IterativeNormals(Normals):
         self, jacobian: Jacobian, like: Array, sparse: SparseJacobian | None, hard: Array
     ) -> None:
         self._jacobian, self._precision = jacobian, Precision.of(like)
-        self._shift = SHIFT_ROUNDINGS * self._precision.rounding
+        self._shift = self._precision.definite  # Rows may be dependent.
         self._precondition, self.hard = linalg.identity, hard
         if sparse is None:
             return

@@ -30,9 +30,19 @@ class Precision:
         return 4 * self.eps
 
     @property
+    def definite(self) -> float:
+        """A shift that keeps a semidefinite matrix with a diagonal near 1 definite."""
+        return self.eps**0.9
+
+    @property
     def accuracy(self) -> float:
         """Three quarters of the digits, which is what a long sum can be trusted to keep."""
         return self.eps**0.75
+
+    @property
+    def widening(self) -> float:
+        """Room for a barrier in a set with no interior: above c's noise, below a tolerance."""
+        return self.eps ** (2 / 3)
 
     @property
     def projection(self) -> float:
@@ -58,6 +68,11 @@ class Precision:
     def coarse(self) -> float:
         """A quarter of the digits: well above any rounding, and still small."""
         return self.eps**0.25
+
+    @property
+    def nearness(self) -> float:
+        """The share of x's size within which a first-order method counts a bound as reached."""
+        return self.eps**0.2
 
     @property
     def vanished(self) -> float:

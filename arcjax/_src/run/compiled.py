@@ -16,7 +16,7 @@ from arcjax._src.run.fingerprint import Fingerprint
 # Each program keeps alive whatever its functions close over.
 MOST_PROGRAMS = 32
 
-Options = Callable[[], dict[str, Any]]
+Options = dict[str, Any]
 
 _HOST_ARRAYS = (np.ndarray, np.generic)
 _programs: collections.OrderedDict[Any, tuple[Callable[..., Any], Any]] = collections.OrderedDict()
@@ -77,21 +77,22 @@ def _is_outermost() -> bool:
 class _Program:
     """Only an outermost `jit` takes compiler options. Both share one trace of the function."""
 
-    def __init__(self, function: Callable[[list[Any]], Packed]) -> None:
-        self._function, self._inner, self._outer = function, jax.jit(function), None
+    def __init__(self, function: Callable[[list[Any]], Packed], options: Options) -> None:
+        self._function, self._options = function, options
+        self._inner, self._outer = jax.jit(function), None
 
-    def __call__(self, arrays: list[Any], options: Options) -> Packed:
+    def __call__(self, arrays: list[Any]) -> Packed:
         if not _is_outermost():
             return self._inner(arrays)
         if self._outer is None:
-            self._outer = jax.jit(self._function, compiler_options=options())
+            self._outer = jax.jit(self._function, compiler_options=self._options)
         return self._outer(arrays)
 
 
-def call_compiled(function: Callable[[Any], Any], tree: Any, options: Options) -> Any:
+def call_compiled(function: Callable[[Any], Any], tree: Any, options: Callable[[], Options]) -> Any:
     """`function(tree)`, under a `jax.jit` that is found again by what else `tree` holds.
 
-    `options` gives the compiler's, if a bare call has to compile.
+    `options` gives the compiler's for a bare call, and is asked only when a program is new.
     """
     marked = jax.tree.map(_as_data, tree, is_leaf=is_module)
     packed = Packed.of(marked, lambda leaf: type(leaf) is _Float or _is_array(leaf))
@@ -104,13 +105,13 @@ def call_compiled(function: Callable[[Any], Any], tree: Any, options: Options) -
         if (found := _programs.get(key)) is not None:
             _programs.move_to_end(key)
     if found is not None:
-        return found[0](arrays, options).unpack()
+        return found[0](arrays).unpack()
 
     def arcjax_solve(arrays: list[Any]) -> Packed:
         return Packed.of(function(Packed(arrays, rest).unpack()))
 
-    program = _Program(arcjax_solve)
-    output = program(arrays, options).unpack()
+    program = _Program(arcjax_solve, options())
+    output = program(arrays).unpack()
     fingerprint = Fingerprint(rest[1])  # Tracing may have changed it, by counting calls for one.
     if not fingerprint.traced:
         with _lock:

@@ -74,7 +74,7 @@ def relax_if_degenerate(setting: Setting, state: State, goal: Goal) -> State:
         return state
     force = jnp.maximum(largest(point.gradient), eps.coarse * controls.first_barrier)
     blown = largest(state.multipliers * controls.row_sizes) > force / eps.coarse
-    hair = eps.projection * controls.row_sizes * jnp.minimum(controls.farthest, 1)
+    hair = eps.widening * controls.row_sizes * jnp.minimum(controls.farthest, 1)
     if goal.feasibility is not None:
         hair = jnp.minimum(hair, 0.1 * goal.feasibility / form.slacks**0.5)
     added = jnp.where(blown & (controls.relaxation == 0), hair, 0).at[: form.equalities].set(0)

@@ -55,7 +55,7 @@ def _strides(form: Slacked, w: Array, scales: Scales) -> tuple[Array, Array]:
     """The units of w's entries, and steps along ∇L that reach only the bounds that are near."""
     units = form.join(jnp.ones(form.size, w.dtype), scales.rows[form.equalities :])
     size = largest(w[: form.size])
-    near = form.problem.precision.coarse * jnp.where(size > 0, size, 1)
+    near = form.problem.precision.nearness * jnp.where(size > 0, size, 1)
     return units, near / scales.objective * units**2
 
 
