@@ -18,11 +18,30 @@ from arcjax._src.parts.problem import Goal, Problem
 DOUBLE = Precision.of(np.zeros(()))
 
 
-def granted(problem, x, origin, multipliers=()):
+def granted(problem, x, origin, multipliers=(), farthest=0.0):
     x, origin = jnp.asarray(x, float), jnp.asarray(origin, float)
     path = Path.starting(origin, None).through(x, problem.objective(origin), True)
+    path = path._replace(extent=jnp.maximum(path.extent, farthest))
     candidate = Candidate(x, jnp.asarray(multipliers, float))
     return certify(problem, Goal(), candidate, path, jnp.array(False))[0]
+
+
+@pytest.mark.parametrize("farthest", [0.0, 1e12, 1e14, 1e16, 1e30])
+def test_an_excursion_excuses_nothing(farthest):
+    """On the parabola y = x², f is least at (1, 1), with multiplier 1."""
+    problem = Problem(
+        lambda x: x[1] - 2 * x[0], False, DOUBLE, eq=lambda x: (x[1] - x[0] ** 2)[None]
+    )
+    assert granted(problem, [1, 1], [3, 2], [1], farthest)
+    assert not granted(problem, [1, 1.001], [3, 2], [1], farthest)
+    assert not granted(problem, [1.01, 1.01**2], [3, 2], [1], farthest)
+
+
+def test_huge_multipliers_excuse_nothing_near_zero():
+    """The two curves touch at 0, where no multipliers balance f's slope."""
+    eq = lambda x: jnp.stack([x[1] - x[0] ** 3, x[0] ** 2 - x[1]])
+    problem = Problem(lambda x: -x[0], False, DOUBLE, eq=eq)
+    assert not granted(problem, [-3e-10, 0], [2, 2], [1e9, 1e9], farthest=1e6)
 
 
 @pytest.mark.parametrize("size", [4, 200])

@@ -38,8 +38,14 @@ def allowances(
     height = jnp.maximum(in_unit(path.height, local.unit), level)
     magnitude = jnp.sum((diagonal * x) ** 2)
 
-    # A step along constraints mixes the variables, and leaves in each the rounding of its past.
-    floor = (eps.eps if problem.constrained else ROUNDINGS * precision.VANISHING) * path.extent
+    floor = ROUNDINGS * precision.VANISHING * path.extent
+    if problem.constrained:
+        # A step along constraints mixes the variables, and leaves in each the rounding of its past.
+        # That past may be a wild excursion, so it excuses only a variable that counts as 0.
+        slope = jnp.abs(local.gradient) + jnp.abs(local.objective_gradient)
+        idle = (slope * size <= eps.half * height) | (path.height == 0) & stuck
+        vanished = idle & (size <= ROUNDINGS * eps.rounding * path.extent)
+        floor = vanished * (ROUNDINGS * size)
     # A change that f cannot show, for underflow or beside the other variables' rounding, is excused
     # up to half of the variable's digits.
     unseen = jnp.sqrt(eps.rounding**2 * magnitude + tiny(x))
@@ -49,13 +55,15 @@ def allowances(
         jnp.minimum(eps.half * path.extent, quotient(unseen, diagonal)),
         jnp.minimum(eps.half * size, quotient(jnp.sqrt(cancelled), diagonal)),
     )
-    uncertainty = ROUNDINGS * eps.rounding * size + floor + excused
+    own = ROUNDINGS * eps.rounding * size + excused
+    uncertainty = own + floor
     return Allowances(
         height,
         magnitude,
         floor,
         uncertainty,
-        local.spread(uncertainty),
+        # With constraints, the gradient is tried at 0 instead: multipliers can make |H| huge.
+        local.spread(own if problem.constrained else uncertainty),
         eps.noise(level, magnitude),
         jnp.sum((diagonal * uncertainty) ** 2),
     )

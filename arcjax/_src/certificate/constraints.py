@@ -28,10 +28,13 @@ def of_constraints(
     eps, x, extent = problem.precision, candidate.x, path.extent
     y, size = local.multipliers, jnp.abs(x)
     jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
-    ranges = jacobian.push(extent)
+    ranges, terms = jacobian.push(extent), jacobian.push(size)
     slack = ROUNDINGS * jacobian.push(eps.accuracy * size + allowed.floor)
+    # A variable that counts as 0 excuses a condition only if that holds with it at 0.
+    zeroed = jnp.where(size <= allowed.floor, 0, x)
+    zeroed = zeroed if problem.domain is None else problem.domain.project(zeroed)
     # What the constraints' terms are worth in f, and what f's own are.
-    work = dot(jnp.abs(y), jacobian.push(size))
+    work = dot(jnp.abs(y), terms)
     own = allowed.height + dot(jnp.abs(local.objective_gradient), extent)
     noise = allowed.noise + eps.accuracy * dot(jnp.abs(local.objective_gradient), size)
     worth = noise + dot(local.diagonal * allowed.x, local.diagonal * extent)
@@ -49,12 +52,14 @@ def of_constraints(
     else:
         equalities = 0 if problem.eq is None else jax.eval_shape(problem.eq, x).size
         inequality = jnp.arange(y.size) >= equalities
-        shortfalls = jnp.where(inequality, jnp.minimum(values, 0), values)
+        shortfall = lambda c: jnp.abs(jnp.where(inequality, jnp.minimum(c, 0), c))
+        at_zero, at_origin = problem.constraints(zeroed), problem.constraints(path.origin)
         # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
-        vanished = eps.eps * eps.coarse * jnp.abs(problem.constraints(path.origin))
-        feasible = jnp.all(jnp.abs(shortfalls) <= slack + finite_or_zero(vanished))
+        vanished = eps.eps * eps.coarse * finite_or_zero(jnp.abs(at_origin))
+        most = ROUNDINGS * eps.accuracy * terms + vanished
+        feasible = jnp.all((shortfall(values) <= most) | (shortfall(at_zero) <= most))
         if goal.feasibility is not None:
-            feasible = norm(shortfalls) <= goal.feasibility
+            feasible = norm(shortfall(values)) <= goal.feasibility
         holds = feasible & jnp.all(~inequality | (values <= slack) | (y * values <= worth))
         # Where curved constraints touch, huge multipliers balance any gradient.
         huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
@@ -72,6 +77,8 @@ def of_constraints(
         worth + jnp.array([0, eps.half / eps.accuracy], x.dtype) * noise
     )
     gradient = allowed.gradient + jnp.where(local.objective_gradient == 0, loose, strict)
+    met_at_zero = jnp.abs(local.gradient_at(zeroed)) <= gradient
+    gradient += jnp.where(met_at_zero, jnp.abs(local.gradient), 0)
     return holds, allowed._replace(gradient=gradient, noise=noise, height=own)
 
 
