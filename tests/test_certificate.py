@@ -37,6 +37,16 @@ def test_an_excursion_excuses_nothing(farthest):
     assert not granted(problem, [1.01, 1.01**2], [3, 2], [1], farthest)
 
 
+@pytest.mark.parametrize("farthest", [0.0, 1e14, 1e16, 1e30])
+def test_an_excursion_makes_no_inequality_active(farthest):
+    """f is least at (1, 1), inside the half-plane. A multiplier balances its slope at (½, 1½)."""
+    problem = Problem(
+        lambda x: 1 + jnp.sum((x - 1) ** 2), False, DOUBLE, ineq=lambda x: (x[1] - x[0] + 3)[None]
+    )
+    assert granted(problem, [1, 1], [3, 2], [0], farthest)
+    assert not granted(problem, [0.5, 1.5], [3, 2], [1], farthest)
+
+
 def test_huge_multipliers_excuse_nothing_near_zero():
     """The two curves touch at 0, where no multipliers balance f's slope."""
     eq = lambda x: jnp.stack([x[1] - x[0] ** 3, x[0] ** 2 - x[1]])

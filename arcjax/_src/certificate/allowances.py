@@ -18,7 +18,8 @@ ROUNDINGS = 4
 class Allowances(NamedTuple):
     height: Array  # the larger of |f| here and at the origin
     magnitude: Array  # Σ|Hᵢᵢ|xᵢ²
-    floor: Array  # below it, a variable counts as 0
+    negligible: Array  # a change in f that the path's extent alone may excuse
+    zeroed: Array  # x, with the variables that count as 0 at 0
     x: Array  # each variable's uncertainty
     gradient: Array
     noise: Array  # in f
@@ -38,14 +39,8 @@ def allowances(
     height = jnp.maximum(in_unit(path.height, local.unit), level)
     magnitude = jnp.sum((diagonal * x) ** 2)
 
-    floor = ROUNDINGS * precision.VANISHING * path.extent
-    if problem.constrained:
-        # A step along constraints mixes the variables, and leaves in each the rounding of its past.
-        # That past may be a wild excursion, so it excuses only a variable that counts as 0.
-        slope = jnp.abs(local.gradient) + jnp.abs(local.objective_gradient)
-        idle = (slope * size <= eps.half * height) | (path.height == 0) & stuck
-        vanished = idle & (size <= ROUNDINGS * eps.rounding * path.extent)
-        floor = vanished * (ROUNDINGS * size)
+    # The extent may come from a wild excursion. But an f that started at 0 gives no other measure.
+    negligible = jnp.where((path.height == 0) & stuck, jnp.inf, eps.half * height)
     # A change that f cannot show, for underflow or beside the other variables' rounding, is excused
     # up to half of the variable's digits.
     unseen = jnp.sqrt(eps.rounding**2 * magnitude + tiny(x))
@@ -56,14 +51,26 @@ def allowances(
         jnp.minimum(eps.half * size, quotient(jnp.sqrt(cancelled), diagonal)),
     )
     own = ROUNDINGS * eps.rounding * size + excused
-    uncertainty = own + floor
+
+    if problem.constrained:
+        # A step along constraints mixes the variables, and leaves in each the rounding of its past.
+        slope = jnp.abs(local.gradient) + jnp.abs(local.objective_gradient)
+        vanished = (slope * size <= negligible) & (size <= ROUNDINGS * eps.rounding * path.extent)
+        uncertainty = own + vanished * (ROUNDINGS * size)
+        # Multipliers can make |H| huge, so the gradient is tried at 0 and not bounded through H.
+        gradient = local.spread(own)
+    else:
+        floor = ROUNDINGS * precision.VANISHING * path.extent
+        vanished, uncertainty = size <= floor, own + floor
+        gradient = local.spread(uncertainty)
+    zeroed = jnp.where(vanished, 0, x)
     return Allowances(
         height,
         magnitude,
-        floor,
+        negligible,
+        zeroed if problem.domain is None else problem.domain.project(zeroed),
         uncertainty,
-        # With constraints, the gradient is tried at 0 instead: multipliers can make |H| huge.
-        local.spread(own if problem.constrained else uncertainty),
+        gradient,
         eps.noise(level, magnitude),
         jnp.sum((diagonal * uncertainty) ** 2),
     )

@@ -29,19 +29,19 @@ def of_constraints(
     y, size = local.multipliers, jnp.abs(x)
     jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
     ranges, terms = jacobian.push(extent), jacobian.push(size)
-    slack = ROUNDINGS * jacobian.push(eps.accuracy * size + allowed.floor)
-    # A variable that counts as 0 excuses a condition only if that holds with it at 0.
-    zeroed = jnp.where(size <= allowed.floor, 0, x)
-    zeroed = zeroed if problem.domain is None else problem.domain.project(zeroed)
+    slack, zeroed = ROUNDINGS * eps.accuracy * terms, allowed.zeroed
     # What the constraints' terms are worth in f, and what f's own are.
     work = dot(jnp.abs(y), terms)
     own = allowed.height + dot(jnp.abs(local.objective_gradient), extent)
     noise = allowed.noise + eps.accuracy * dot(jnp.abs(local.objective_gradient), size)
-    worth = noise + dot(local.diagonal * allowed.x, local.diagonal * extent)
+    # What the gradient's uncertainty is worth over x, and over the whole path.
+    near, far = (dot(local.diagonal * allowed.x, local.diagonal * span) for span in (size, extent))
+    worth = noise + jnp.minimum(far, near + allowed.negligible)
 
     if (outer := problem.outer) is not None:
         assert candidate.gap is not None
         here = outer(values)
+        slack += ROUNDINGS**2 * jacobian.push(jnp.abs(x - zeroed))
         blur, variation = (
             jnp.abs(outer(values + change) - here) + jnp.abs(outer(values - change) - here)
             for change in (slack, ranges)
@@ -53,14 +53,16 @@ def of_constraints(
         equalities = 0 if problem.eq is None else jax.eval_shape(problem.eq, x).size
         inequality = jnp.arange(y.size) >= equalities
         shortfall = lambda c: jnp.abs(jnp.where(inequality, jnp.minimum(c, 0), c))
+        # A variable that counts as 0 excuses a condition only if that holds with it at 0.
         at_zero, at_origin = problem.constraints(zeroed), problem.constraints(path.origin)
         # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
         vanished = eps.eps * eps.coarse * finite_or_zero(jnp.abs(at_origin))
-        most = ROUNDINGS * eps.accuracy * terms + vanished
+        most = slack + vanished
         feasible = jnp.all((shortfall(values) <= most) | (shortfall(at_zero) <= most))
         if goal.feasibility is not None:
             feasible = norm(shortfall(values)) <= goal.feasibility
-        holds = feasible & jnp.all(~inequality | (values <= slack) | (y * values <= worth))
+        active = (values <= slack) | (at_zero <= slack)
+        holds = feasible & jnp.all(~inequality | active | (y * values <= worth))
         # Where curved constraints touch, huge multipliers balance any gradient.
         huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
         holds &= huge <= own + allowed.energy
@@ -99,8 +101,11 @@ def of_set(
     if domain is None:
         return Face(gradient, free), allowed
     if isinstance(domain, Bounds):
-        gap = jnp.where(gradient > 0, x - domain.lower, domain.upper - x)
-        held = gap <= eps.accuracy * jnp.abs(x) + allowed.floor
+        gap, at_zero = (
+            jnp.where(gradient > 0, point - domain.lower, domain.upper - point)
+            for point in (x, allowed.zeroed)
+        )
+        held = (gap <= eps.accuracy * jnp.abs(x)) | (at_zero == 0)
         held |= (gap * jnp.abs(gradient) <= allowed.noise) & (gap <= eps.coarse * path.extent)
         free = ~held & (x > domain.lower) & (x < domain.upper)
         return Face(jnp.where(held, 0, gradient), free), allowed
