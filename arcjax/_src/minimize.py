@@ -47,7 +47,7 @@ def minimize(
         method: `None` picks `ARC()`, or `SSARCqK()` if there is an `eq` or `ineq`.
         bounds: `(lower, upper)`, each `None`, a scalar or a prefix of `x0`'s tree; a `Box`;
             `scipy.optimize.Bounds`; or a list of one `(low, high)` tuple for each variable.
-        within: Any other convex set. No function is evaluated outside it, or outside `bounds`.
+        within: Any other convex set, alone or with `bounds`. No function is evaluated outside them.
         eq: `eq(x, *args) == 0`, for any pytree of values.
         ineq: `ineq(x, *args) >= 0`, likewise.
         constraints: SciPy's dicts, `LinearConstraint` and `NonlinearConstraint`.

@@ -40,7 +40,7 @@ def default_start(model: Callable[..., Any], bounds: Any, extra: int) -> Any:
     ones = np.ones(count)
     if bounds is None:
         return ones
-    lower, upper = flat_bounds(as_box(bounds, ones, False), ones)
+    lower, upper = flat_bounds(ones, as_box(bounds, ones, False))
     xp: Any = jnp if checks.is_traced(lower, upper) else np
     below, above = xp.isfinite(lower), xp.isfinite(upper)
     lower, upper = xp.where(below, lower, 0), xp.where(above, upper, 0)

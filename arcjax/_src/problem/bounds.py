@@ -1,5 +1,6 @@
 """Every form of `bounds=`, as two flat vectors."""
 
+import functools
 from typing import Any
 
 import jax
@@ -112,10 +113,13 @@ def spread(name: str, prefix: Any, start: Any, layout: Layout, missing: float) -
     return parts[0] if len(parts) == 1 else xp.concatenate(parts)
 
 
-def flat_bounds(box: Box, start: Any) -> tuple[Any, Any]:
+def flat_bounds(start: Any, *boxes: Box) -> tuple[Any, Any]:
+    """Those of the boxes' intersection."""
     layout = Layout(start)
-    lower = spread("bounds", box.lower, start, layout, -np.inf)
-    upper = spread("bounds", box.upper, start, layout, np.inf)
+    lowers = [spread("bounds", box.lower, start, layout, -np.inf) for box in boxes]
+    uppers = [spread("bounds", box.upper, start, layout, np.inf) for box in boxes]
+    xp: Any = jnp if checks.is_traced(lowers, uppers) else np
+    lower, upper = functools.reduce(xp.maximum, lowers), functools.reduce(xp.minimum, uppers)
     if checks.is_traced(lower, upper):
         return lower, upper
     if (lower > upper).any():  # Rounding inward crosses the bounds of a fixed variable.

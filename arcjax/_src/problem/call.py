@@ -44,13 +44,9 @@ class Call(NamedTuple):
 
 
 def _region(bounds: Any, within: Any, start: Any, pairs: bool) -> tuple[Any, Any]:
-    if within is not None and bounds is not None:
-        raise ValueError(
-            "`bounds` and `within` are both given; pass one Projection onto their intersection, "
-            "or keep `bounds` and write the other set with `eq` or `ineq`."
-        )
+    boxes = [] if bounds is None else [as_box(bounds, start, pairs)]
     if isinstance(within, Box):
-        bounds, within = within, None
+        boxes, within = [*boxes, within], None
     if isinstance(within, Ball):
         center = spread("center", within.center, start, Layout(start), 0.0)
         within = ("ball", center, within.radius)
@@ -62,7 +58,7 @@ def _region(bounds: Any, within: Any, start: Any, pairs: bool) -> tuple[Any, Any
         raise TypeError(
             f"`within` is a {type(within).__name__}; pass Box, Ball, Simplex or Projection(fn)."
         )
-    return None if bounds is None else flat_bounds(as_box(bounds, start, pairs), start), within
+    return flat_bounds(start, *boxes) if boxes else None, within
 
 
 def _check_method(method: Any) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import convex
+from arcjax._src.kernels import convex, intersections
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.precision import Precision
@@ -21,6 +21,12 @@ from arcjax._src.problem.tracing import Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
 from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
+
+_PROJECTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
+    "ball": (convex.project_on_ball, intersections.on_ball),
+    "simplex": (convex.project_on_simplex, intersections.on_simplex),
+    "projection": (lambda x, project: project(x), intersections.on_any),
+}
 
 
 def _floating_tree(name: str, output: Any) -> Any:
@@ -145,23 +151,26 @@ class Flattened:
         return flat
 
     def _domain(self) -> Domain | None:
+        box = None
         if self.call.bounds is not None:
             lower, upper = (jnp.asarray(end, self.x.dtype) for end in self.call.bounds)
             self.valid &= jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-            return Bounds(lower, upper)
+            box = Bounds(lower, upper)
         if self.call.within is None:
-            return None
+            return box
         kind, *parts = self.call.within
         if kind == "projection":
-
-            def project(x: Array) -> Array:
-                return self._like_variables("within", parts[0](self.variables.unflatten(x)))
-
-            return Projected(trace("within", project, self.x))
-        parts = [jnp.asarray(part, self.x.dtype) for part in parts]
-        self.valid &= parts[-1] >= 0
-        onto = convex.project_on_ball if kind == "ball" else convex.project_on_simplex
-        return Projected(trace("within", lambda x: onto(x, *parts), self.x))
+            own = parts[0]
+            parts = [lambda x: self._like_variables("within", own(self.variables.unflatten(x)))]
+        else:
+            parts = [jnp.asarray(part, self.x.dtype) for part in parts]
+            self.valid &= parts[-1] >= 0
+        alone, bounded = _PROJECTIONS[kind]
+        if box is None:
+            return Projected(trace("within", lambda x: alone(x, *parts), self.x))
+        projection = trace("within", lambda x: bounded(x, box, *parts), self.x)
+        self.valid &= jnp.all(jnp.isfinite(projection(self.x)) | ~jnp.isfinite(self.x))
+        return Projected(projection)
 
     def _outer(self) -> Outer | None:
         outer = self.call.outer
