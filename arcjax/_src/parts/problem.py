@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -39,6 +39,8 @@ class Problem(eqx.Module):
     width: int = eqx.field(static=True, default=1)  # the largest array that `function` computes
     smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
     cusps: bool = eqx.field(static=True, default=False)  # whether a slope can be infinite
+    # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
+    patterns: Callable[[], tuple[Any, Any]] = eqx.field(static=True, default=lambda: (None, None))
     domain: Domain | None = None
     eq: Operator | None = None
     ineq: Operator | None = None

@@ -1,5 +1,6 @@
 """A checked call as a problem on one flat vector, with the way back to the user's pytrees."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,7 @@ from arcjax._src.parts.problem import Outer, Problem
 from arcjax._src.problem import losses
 from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
-from arcjax._src.problem.tracing import Traced, trace
+from arcjax._src.problem.tracing import Graph, Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
 from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
@@ -33,6 +34,16 @@ def _floating_tree(name: str, output: Any) -> Any:
     if output is None:
         raise TypeError(f"`{name}` returned None; end it with a `return`.")
     return jax.tree.map(lambda leaf: as_floating(f"{name}(x)", leaf), output)
+
+
+def _patterns(size: int, squares: bool, graphs: list[Graph]) -> Callable[[], tuple[Any, Any]]:
+    @functools.cache
+    def find() -> tuple[Any, Any]:
+        from arcjax._src.problem.patterns.interpreter import find_patterns  # SciPy imports slowly.
+
+        return find_patterns(size, squares, *graphs)
+
+    return find
 
 
 class Flattened:
@@ -55,6 +66,7 @@ class Flattened:
             width=max(part.width for part in traced),
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
+            patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
             domain=self._domain(),
             eq=eq,
             ineq=ineq,

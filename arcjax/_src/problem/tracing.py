@@ -1,5 +1,6 @@
 """A user's function traced once, with everything it closes over made explicit."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,10 +11,19 @@ from jax import Array
 from jax.extend import core
 
 from arcjax._src.problem import modes, singularities
+from arcjax._src.problem.arguments import without_tracer
 
 # Operations that may lack a forward or a reverse rule.
 _ONE_WAY = ("while", "custom_vjp", "callback", "ffi_call")
 _CUSPS = ("sqrt", "cbrt", "pow", "atan2", "asin", "acos", "acosh")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """A function as the user wrote it."""
+
+    jaxpr: Any
+    constants: list[Any]  # with an `Argument` for each that is traced
 
 
 class Traced(eqx.Module):
@@ -24,6 +34,7 @@ class Traced(eqx.Module):
     width: int = eqx.field(static=True)  # the largest array that it computes
     smoothness: int = eqx.field(static=True)  # how many derivatives exist, counted up to 2
     cusps: bool = eqx.field(static=True)  # whether a slope can be infinite where the value is not
+    graph: Graph = eqx.field(static=True)
 
     def __call__(self, *vectors: Array) -> Any:
         return self.program(*vectors, *self.constants)
@@ -77,9 +88,9 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count]))
 
     names = {equation.primitive.name for equation in _equations(jaxpr)}
-    cusps = not names.isdisjoint(_CUSPS)
+    cusps, graph = not names.isdisjoint(_CUSPS), Graph(jaxpr, list(map(without_tracer, constants)))
     if not (smooth and any(part in name for name in names for part in _ONE_WAY)):
-        return Traced(constants, program, _width(jaxpr), 2, cusps)
+        return Traced(constants, program, _width(jaxpr), 2, cusps, graph)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -87,4 +98,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give its host callback a "
             "jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, completed, _width(jaxpr), smoothness, cusps)
+    return Traced(constants, completed, _width(jaxpr), smoothness, cusps, graph)

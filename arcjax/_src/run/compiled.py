@@ -1,6 +1,7 @@
 """Compile a call once, and reuse the program for as long as only its arrays change."""
 
 import collections
+import hashlib
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +11,18 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
+from arcjax._src.problem.arguments import showing
 from arcjax._src.problem.variables import ARRAYS, is_module
 from arcjax._src.run.fingerprint import Fingerprint
 
 # Each program keeps alive whatever its functions close over.
-MOST_PROGRAMS = 32
+MOST_PROGRAMS, MOST_PATTERNS = 32, 8
 
 Options = dict[str, Any]
 
 _HOST_ARRAYS = (np.ndarray, np.generic)
 _programs: collections.OrderedDict[Any, tuple[Callable[..., Any], Any]] = collections.OrderedDict()
-_lock = threading.Lock()
+_lock, _calling = threading.Lock(), threading.local()
 
 
 def _is_array(leaf: Any) -> bool:
@@ -74,19 +76,46 @@ def _is_outermost() -> bool:
         return current == core.get_opaque_trace_state()
 
 
+def _digest(array: Any) -> Any:
+    if isinstance(array, jax.core.Tracer):
+        return None
+    return np.shape(array), hashlib.blake2b(np.asarray(array).tobytes()).digest()
+
+
 class _Program:
-    """Only an outermost `jit` takes compiler options. Both share one trace of the function."""
+    """A function of arrays, compiled once for each value of those that a pattern was read from."""
 
     def __init__(self, function: Callable[[list[Any]], Packed], options: Options) -> None:
         self._function, self._options = function, options
-        self._inner, self._outer = jax.jit(function), None
+        self._read: set[int] = set()
+        self._versions: dict[Any, tuple[Any, Any]] = {}
+
+    def _version(self) -> tuple[Any, Any]:
+        """Only an outermost `jit` takes compiler options. Both share one trace of the function."""
+        function, read = self._function, self._read
+
+        def arcjax_solve(tracers: list[Any]) -> Packed:
+            with showing(tracers, _calling.arrays, read):
+                return function(tracers)
+
+        return jax.jit(arcjax_solve), jax.jit(arcjax_solve, compiler_options=self._options)
+
+    def _key(self, arrays: list[Any]) -> Any:
+        return tuple((place, _digest(arrays[place])) for place in sorted(self._read))
 
     def __call__(self, arrays: list[Any]) -> Packed:
-        if not _is_outermost():
-            return self._inner(arrays)
-        if self._outer is None:
-            self._outer = jax.jit(self._function, compiler_options=self._options)
-        return self._outer(arrays)
+        key = self._key(arrays)
+        version = self._versions.get(key) or self._version()
+        _calling.arrays = arrays
+        try:
+            output = version[_is_outermost()](arrays)
+        finally:
+            _calling.arrays = ()
+        with _lock:
+            self._versions[key if len(key) == len(self._read) else self._key(arrays)] = version
+            if len(self._versions) > MOST_PATTERNS:
+                del self._versions[next(iter(self._versions))]
+        return output
 
 
 def call_compiled(function: Callable[[Any], Any], tree: Any, options: Callable[[], Options]) -> Any:
@@ -107,10 +136,7 @@ def call_compiled(function: Callable[[Any], Any], tree: Any, options: Callable[[
     if found is not None:
         return found[0](arrays).unpack()
 
-    def arcjax_solve(arrays: list[Any]) -> Packed:
-        return Packed.of(function(Packed(arrays, rest).unpack()))
-
-    program = _Program(arcjax_solve, options())
+    program = _Program(lambda arrays: Packed.of(function(Packed(arrays, rest).unpack())), options())
     output = program(arrays).unpack()
     fingerprint = Fingerprint(rest[1])  # Tracing may have changed it, by counting calls for one.
     if not fingerprint.traced:
