@@ -201,16 +201,27 @@ def test_a_resumed_solve_keeps_the_sizes_that_certify_a_zero():
     assert result.success and again.success and again.stats.steps <= result.stats.steps + 3
 
 
-@pytest.mark.parametrize("steps, method", [(12, None), (12, arcjax.ARpGC()), (150, None)])
-def test_a_state_that_constraints_hold_at_zero_is_accepted(steps, method):
+@pytest.mark.parametrize(
+    "steps, method, dtype",
+    [(12, None, float), (12, arcjax.ARpGC(), float), (150, None, float), (150, None, np.float32)],
+)
+def test_a_state_that_constraints_hold_at_zero_is_accepted(steps, method, dtype):
     def dynamics(x):
         p, v, u = x.reshape(3, steps)
         moves = jnp.diff(p) - v[:-1] / steps, jnp.diff(v) - (u - jnp.sin(p))[:-1] / steps
         return [p[0], v[0], *moves, p[-1] - 1]
 
     effort = lambda x: jnp.sum(x[2 * steps :] ** 2)
-    result = minimize(effort, np.zeros(3 * steps), eq=dynamics, method=method)
-    assert result.success and result.violation < 1e-13
+    result = minimize(effort, np.zeros(3 * steps, dtype), eq=dynamics, method=method)
+    assert result.success and result.violation < 400 * np.finfo(dtype).eps
+
+
+def test_only_rounding_passes_for_a_zero_that_was_never_left():
+    """With x[0] held at 0, f is least at x[1] = 1."""
+    problem = Problem(lambda x: 1 + x[0] + (x[1] - 1) ** 2, False, DOUBLE, eq=lambda x: x[:1])
+    assert granted(problem, [1e-20, 1], [0, 3], [1], farthest=1e-10)
+    assert not granted(problem, [1e-20, 1], [0, 3], [1], farthest=1e-18)
+    assert not granted(problem, [1e-12, 1], [0, 3], [1], farthest=1e-6)
 
 
 @pytest.mark.parametrize("f", [lambda x: (x[0] - x[1]) ** 2, lambda x: 0 * x[0]])

@@ -118,7 +118,7 @@ def test_a_large_control_problem_matches_a_direct_solve(coupled):
     matrix = scipy.sparse.csc_array(np.asarray(jax.jacfwd(dynamics)(np.zeros(2000))))
     dual = scipy.sparse.linalg.spsolve(matrix @ matrix.T, -np.asarray(dynamics(np.zeros(2000))))
     solved(result, matrix.T @ dual, 1e-7)
-    assert result._carried["factored"] == 1
+    assert result.stats.hessian_products < 100
 
 
 def test_regaining_feasibility_does_not_undo_a_stage():
@@ -131,3 +131,47 @@ def test_regaining_feasibility_does_not_undo_a_stage():
     )
     solved(result, [1, 1], 1e-6)
     assert result.stats.steps < 150
+
+
+def test_an_infeasible_problems_message_names_its_worst_constraints():
+    result = minimize(
+        lambda x: x @ x,
+        np.zeros(3),
+        eq=lambda x: {"fine": x[0] - 1, "grid": jnp.array([[0, 0], [x[1] ** 2 + 2, 0]])},
+        ineq=lambda x: [x[0], -5 - x[2] ** 2],
+    )
+    assert result.status == Status.INFEASIBLE
+    assert result.message.endswith("Most violated: ineq[1] by 5, eq['grid'][1, 0] by 2.")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_empty_redundant_and_limitless_constraints(dtype):
+    result = minimize(
+        lambda x: jnp.sum((x - 3) ** 2),
+        np.zeros(2, dtype),
+        eq=lambda x: [x[:0], x[0] - x[1], 2 * (x[1] - x[0]), 0 * x[0]],
+        ineq=lambda x: [1e20 - x, 1 - jnp.linalg.norm(x) / 2**0.5],
+        bounds=(-1e20, 1e20),
+    )
+    solved(result, [1, 1], 1e-4)
+
+
+def test_a_dense_request_that_cannot_fit_is_refused():
+    method = SSARCqK(subproblem=arcjax.Dense())
+    with pytest.raises(ValueError, match="Lanczos"):
+        minimize(jnp.sum, np.zeros(10**6), eq=lambda x: x @ x - 1, method=method)
+
+
+def test_a_linear_objective_from_starts_that_are_far_too_small():
+    solve = lambda start: minimize(jnp.sum, start, ineq=lambda x: 2 - x @ x)
+    results = jax.vmap(solve)(np.outer(10.0 ** -np.arange(5, 60, 5), [1, 1.3]))
+    assert results.success.all(), results.message
+    close(results.x, -np.ones((11, 2)))
+
+
+def test_a_cusp_with_no_multipliers_ends_near_its_tip():
+    """Hock and Schittkowski's problem 13. Within `tol` of feasible, x[0] may pass 1 by 2e-3."""
+    distance, cusp = lambda x: (x[0] - 2) ** 2 + x[1] ** 2, lambda x: (1 - x[0]) ** 3 - x[1]
+    result = minimize(distance, [0.1, 0.1], ineq=cusp, bounds=(0, None), tol=1e-8)
+    assert result.status != Status.MAX_STEPS
+    close(result.x, [1, 0], 3e-3)

@@ -51,3 +51,15 @@ def html_table(header: Sequence[str] | None, rows: Rows) -> str:
 
     head = line("th", header) if header else ""
     return f"<table>{head}{''.join(line('td', row) for row in rows)}</table>"
+
+
+def place_in(trees: dict[str, Any], entry: int) -> str:
+    """Where an entry of the flat trees is, as `eq['speed'][3]`. A complex leaf counts twice."""
+    for name, tree in trees.items():
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            size = np.size(leaf)
+            if entry < (entries := size * (1 + np.iscomplexobj(leaf))):
+                index = ", ".join(map(str, np.unravel_index(entry % size, np.shape(leaf))))
+                return name + jax.tree_util.keystr(path) + f"[{index}]" * bool(index)
+            entry -= entries
+    raise IndexError(entry)

@@ -122,8 +122,8 @@ _MESSAGES = {
         "`x0` inside the function's domain."
     ),
     Status.INVALID_INPUT: (
-        "A traced argument is not usable. Look for crossed bounds, a negative tolerance, NaN in "
-        "the data or a `sigma` that is not positive."
+        "A traced argument is not usable. Look for crossed bounds, bounds that leave no room "
+        "`within` the set, a negative tolerance, NaN in the data or a `sigma` that is not positive."
     ),
     Status.STOPPED: "Stopped by the callback or by Ctrl-C. Pass `resume=result` to go on.",
     Status.STALLED: (
@@ -131,6 +131,8 @@ _MESSAGES = {
         "the objective down, or use the default variant of the method."
     ),
 }
+# A message names at most so many constraints, and none that is far less violated than the worst.
+NAMED_CONSTRAINTS, NEGLIGIBLE_SHARE = 3, 1e-4
 _SINGLE_PRECISION = (
     " This solve ran in float32. For more digits, call "
     'jax.config.update("jax_enable_x64", True) at start-up and pass a float64 `x0`.'
@@ -177,6 +179,8 @@ class Result:
             raise TypeError("`message` needs values; read it outside jit, and `status` inside.")
         codes, counts = np.unique(self.status, return_counts=True)
         texts = [_MESSAGES[Status(code)] for code in codes]
+        if np.ndim(self.status) == 0 and self.status == Status.INFEASIBLE:
+            texts[0] += self._most_violated()
         if np.ndim(self.status):
             total = np.size(self.status)
             texts = [f"{n} of {total}: {text}" for n, text in zip(counts, texts, strict=True)]
@@ -184,6 +188,18 @@ class Result:
         return "\n".join(texts) + _SINGLE_PRECISION * (
             self.fun.dtype == "float32" and bool(limited)
         )
+
+    def _most_violated(self) -> str:
+        """Checkpoints of the first release do not hold the constraints' values."""
+        shortfalls = np.abs(np.asarray(self._carried.get("shortfalls", ())))
+        worst = np.argsort(-shortfalls, kind="stable")[:NAMED_CONSTRAINTS]
+        trees = {"eq": self.multipliers.eq, "ineq": self.multipliers.ineq}
+        named = [
+            f"{display.place_in(trees, row)} by {shortfalls[row]:.3g}"
+            for row in worst
+            if shortfalls[row] > NEGLIGIBLE_SHARE * shortfalls[worst[0]]
+        ]
+        return f" Most violated: {', '.join(named)}." if named else ""
 
     def _summary(self) -> dict[str, Any]:
         numbers = {name: getattr(self, name) for name in ("fun", "optimality", "violation")}

@@ -52,10 +52,14 @@ def allowances(
     )
     own = ROUNDINGS * eps.rounding * size + excused
 
-    if problem.constrained:
+    if local.jacobian is not None:
         # A step along constraints mixes the variables, and leaves in each the rounding of its past.
         slope = jnp.abs(local.gradient) + jnp.abs(local.objective_gradient)
         vanished = (slope * size <= negligible) & (size <= ROUNDINGS * eps.rounding * path.extent)
+        # One that constraints have held at 0 from the start has only such errors for an extent.
+        forces = slope + local.jacobian.pull(jnp.abs(local.multipliers))
+        held = (path.origin == 0) & (forces * size <= eps.eps * height)
+        vanished |= held & (size <= eps.coarse * path.extent)
         uncertainty = own + vanished * (ROUNDINGS * size)
         # Multipliers can make |H| huge, so the gradient is tried at 0 and not bounded through H.
         gradient = local.spread(own)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
-from arcjax._src.certificate.derivatives import Derivatives, absolute_jacobian
+from arcjax._src.certificate.derivatives import Derivatives
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.domains import Bounds, Domain
 from arcjax._src.kernels.linalg import dot, finite_or_zero, largest, norm, quotient
@@ -27,7 +27,8 @@ def of_constraints(
     """Whether c and its multipliers meet their conditions, and the wider allowances."""
     eps, x, extent = problem.precision, candidate.x, path.extent
     y, size = local.multipliers, jnp.abs(x)
-    jacobian, values = absolute_jacobian(problem, x), problem.constraints(x)
+    jacobian, values = local.jacobian, problem.constraints(x)
+    assert jacobian is not None
     ranges, terms = jacobian.push(extent), jacobian.push(size)
     slack, zeroed = ROUNDINGS * eps.accuracy * terms, allowed.zeroed
     # What the constraints' terms are worth in f, and what f's own are.
@@ -65,7 +66,8 @@ def of_constraints(
         holds = feasible & jnp.all(~inequality | active | (y * values <= worth))
         # Where curved constraints touch, huge multipliers balance any gradient.
         huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
-        holds &= huge <= own + allowed.energy
+        # An f that is 0 at both ends has only its values on the way to compare them with.
+        holds &= huge <= own + allowed.energy + eps.stationarity * path.peak
 
     def doubt(worth: Array) -> Array:
         """What follows if each multiplier that is worth no more than this is taken for 0."""

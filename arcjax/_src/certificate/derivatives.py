@@ -12,7 +12,7 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.equilibration import equilibrate
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
-from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.matrices import Full, Matrix, Products, jacobian_of
 from arcjax._src.methods.base import Candidate
 from arcjax._src.parts import models
 from arcjax._src.parts.gauss_newton import Hybrid
@@ -31,6 +31,7 @@ class Derivatives(NamedTuple):
     value: Array  # f
     objective_gradient: Array
     multipliers: Array
+    jacobian: Matrix | None  # |J|
     gradient_at: Operator
     gradient: Array
     diagonal: Array  # √|Hᵢᵢ|
@@ -66,8 +67,9 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
         multipliers = jnp.where(jnp.all(objective_gradient == 0), 0, multipliers)
     gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
+    jacobian = _absolute_jacobian(problem, x) if problem.constrained else None
     first = functools.partial(
-        Derivatives, unit, value, objective_gradient, multipliers, gradient_at
+        Derivatives, unit, value, objective_gradient, multipliers, jacobian, gradient_at
     )
 
     if known is not None:
@@ -124,13 +126,13 @@ def _by_differences(
     return product
 
 
-def absolute_jacobian(problem: Problem, x: Array) -> Jacobian:
+def _absolute_jacobian(problem: Problem, x: Array) -> Matrix:
     """Products with |J| and with its transpose; estimates of them if J is large."""
-    jacobian = Jacobian.at(problem.constraints, x, has_matrices(problem, x))
-    if jacobian.matrix is not None:
-        return Jacobian.of_matrix(jnp.abs(jacobian.matrix))
+    jacobian = jacobian_of(problem.constraints, x, has_matrices(problem, x))
+    if isinstance(jacobian, Full):
+        return Full(jnp.abs(jacobian.entries))
 
     def estimate(product: Operator) -> Operator:
         return lambda sizes: linalg.row_norms(lambda v: product(sizes * v), sizes, ROW_PROBES)
 
-    return Jacobian(estimate(jacobian.push), estimate(jacobian.pull), None)
+    return Products(estimate(jacobian.push), estimate(jacobian.pull))

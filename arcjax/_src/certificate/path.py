@@ -14,15 +14,16 @@ class Path(NamedTuple):
     origin: Array
     extent: Array  # the largest |xᵢ| of any iterate
     height: Array  # |f| at the origin
+    peak: Array  # the largest |f| of any iterate
 
     @staticmethod
     def starting(x: Array, carried: dict[str, Array] | None) -> "Path":
-        fresh = Path(x, jnp.abs(x), jnp.zeros((), x.dtype))._asdict()
+        fresh = Path(x, jnp.abs(x), *jnp.zeros(2, x.dtype))._asdict()
         known = fresh | (carried or {})
         return Path(*(known[name] for name in Path._fields))
 
     def through(self, x: Array, value: Array, first: Array) -> "Path":
-        height = jnp.where(
-            first, jnp.maximum(self.height, finite_or_zero(jnp.abs(value))), self.height
-        )
-        return Path(self.origin, jnp.maximum(self.extent, jnp.abs(x)), height)
+        size = finite_or_zero(jnp.abs(value))
+        height = jnp.where(first, jnp.maximum(self.height, size), self.height)
+        extent = jnp.maximum(self.extent, jnp.abs(x))
+        return Path(self.origin, extent, height, jnp.maximum(self.peak, size))

@@ -127,7 +127,7 @@ def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Arr
     )
 
 
-def as_matrix(operator: Operator, like: Array) -> Array:
+def as_matrix(operator: Callable[[Array], Any], like: Array) -> Any:
     """The matrix whose i-th row is the operator's image of the i-th unit vector."""
     return jax.vmap(operator)(_maker(like.size**2).eye(like.size, dtype=like.dtype))
 

@@ -40,11 +40,6 @@ class Precision:
         return self.eps**0.75
 
     @property
-    def widening(self) -> float:
-        """Room for a barrier in a set with no interior: above c's noise, below a tolerance."""
-        return self.eps ** (2 / 3)
-
-    @property
     def projection(self) -> float:
         """Two thirds of the digits, which an iteration on AAᵀ still reaches if A is ill-posed."""
         return self.eps**0.65

@@ -3,15 +3,13 @@
 from typing import Any
 
 import jax
-import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.linalg import norm
-from arcjax._src.kernels.normals import Jacobian
-from arcjax._src.kernels.sparse import SparseJacobian
+from arcjax._src.kernels.matrices import Full, Matrix, jacobian_of
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 
@@ -46,12 +44,13 @@ class Slacked:
     def constraints(self, w: Array) -> Array:
         return self.residuals(self.problem.constraints(w[: self.size]), w)
 
-    def jacobian(self, w: Array, dense: bool) -> Jacobian:
+    def jacobian(self, w: Array, dense: bool) -> Matrix:
         if not dense:
-            return Jacobian.at(self.constraints, w, False)
-        own = Jacobian.at(self.problem.constraints, w[: self.size], True).matrix
+            return jacobian_of(self.constraints, w, False)
+        own = jacobian_of(self.problem.constraints, w[: self.size], True)
+        assert isinstance(own, Full)
         slacks = -np.eye(self.rows, self.slacks, -self.equalities, self.dtype)
-        return Jacobian.of_matrix(jnp.concatenate([jnp.asarray(own), slacks], axis=1))
+        return Full(jnp.concatenate([own.entries, slacks], axis=1))
 
     def shortfalls(self, values: Array) -> Array:
         return jnp.where(np.arange(self.rows) < self.equalities, values, jnp.minimum(values, 0))
@@ -71,27 +70,14 @@ class Slacked:
         lower, upper = (own.lower, own.upper) if isinstance(own, Bounds) else (-free, free)
         return Bounds(self.join(lower, 0), self.join(upper, jnp.inf))
 
-    def sparsity(self) -> SparseJacobian | None:
-        """c's pattern, found now: traced numbers are given generic values, which keep it."""
-        random = np.random.default_rng(1)
-        leaves, structure = jax.tree.flatten((self.problem.eq, self.problem.ineq))
-        for i, leaf in enumerate(leaves):
-            if isinstance(leaf, jax.core.Tracer):
-                if not jnp.issubdtype(leaf.dtype, jnp.floating):
-                    return None  # Traced indices could give any pattern.
-                leaves[i] = random.uniform(0.5, 1, leaf.shape).astype(leaf.dtype)
-        eq, ineq = structure.unflatten(leaves)
-        generic = Problem(self.problem.function, False, self.problem.precision, eq=eq, ineq=ineq)
-        w = random.uniform(0.5, 1, self.size + self.slacks).astype(self.dtype)
-        with jax.core.eval_context():
-            return SparseJacobian.detect(
-                lambda w: self.residuals(generic.constraints(w[: self.size]), w),
-                jnp.asarray(w),
-                self.rows,
-            )
-
     def solution(
-        self, w: Array, multipliers: Array, held: Array, carried: dict[str, Array], **fields: Array
+        self,
+        w: Array,
+        values: Array,
+        multipliers: Array,
+        held: Array,
+        carried: dict[str, Array],
+        **fields: Array,
     ) -> Solution:
         """`held` is the part of the Lagrangian's gradient that w's set holds back, or zero."""
         problem = self.problem
@@ -100,6 +86,7 @@ class Slacked:
             eq=None if problem.eq is None else multipliers[: self.equalities],
             ineq=None if problem.ineq is None else jnp.maximum(held[self.size :], 0),
             bounds=None if problem.domain is None else held[: self.size],
-            carried=carried,
+            violation=self.violation(values),
+            carried=carried | {"shortfalls": self.shortfalls(values)},
             **fields,
         )

@@ -10,7 +10,7 @@ from jax import Array
 from arcjax._src.kernels import linalg, precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.matrices import jacobian_of
 from arcjax._src.methods.base import (
     Algorithm,
     Candidate,
@@ -95,7 +95,7 @@ class ProxLinear(Algorithm):
         x, values = point.x, point.residual
         assert values is not None
 
-        jacobian = Jacobian.at(problem.constraints, x, x.size * values.size <= DENSE_ENTRIES)
+        jacobian = jacobian_of(problem.constraints, x, x.size * values.size <= DENSE_ENTRIES)
         scale = rules.scale(state.scale, jacobian)
         jacobian = jacobian.scaled(jnp.ones_like(values), 1 / scale)
         probe = linalg.generic_vector(x.size, x.dtype)

@@ -14,7 +14,7 @@ from arcjax._src.kernels.control import select, while_loop
 from arcjax._src.kernels.convex import MAXIMUM, Norm
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
-from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.matrices import Matrix
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.arp.method import ARC
 from arcjax._src.parts.problem import Goal, Problem
@@ -75,7 +75,7 @@ def solve_linearized(
     cuts: Cuts,
     gradient: Array,
     values: Array,
-    jacobian: Jacobian,
+    jacobian: Matrix,
     sigma: Array,
     region: Domain | None,
     precision: Precision,

@@ -7,7 +7,7 @@ from jax import Array
 
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import largest, norm
-from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.matrices import Full, Matrix
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 
@@ -22,7 +22,7 @@ class Rules:
     eta1: float = 0.1
     gap: float = 0.0  # the share of its decrease by which a step may miss the model's minimum
 
-    def scale(self, last: Array, jacobian: Jacobian) -> Array:
+    def scale(self, last: Array, jacobian: Matrix) -> Array:
         return jnp.ones_like(last)
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
@@ -39,11 +39,11 @@ class DefaultRules(Rules):
     eta1: float = 0.01
     gap: float = 0.01
 
-    def scale(self, last: Array, jacobian: Jacobian) -> Array:
+    def scale(self, last: Array, jacobian: Matrix) -> Array:
         """The Jacobian's largest column norms so far, which free the steps from x's units."""
-        if jacobian.matrix is None or isinstance(self.problem.domain, Projected):
+        if not isinstance(jacobian, Full) or isinstance(self.problem.domain, Projected):
             return jnp.ones_like(last)
-        size = jnp.maximum(norm(jacobian.matrix.T), last)
+        size = jnp.maximum(norm(jacobian.entries.T), last)
         return jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:

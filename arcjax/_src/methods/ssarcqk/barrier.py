@@ -12,6 +12,13 @@ from arcjax._src.kernels.precision import Precision
 
 # How far a dual may stray from μ/gap, as in Ipopt (Wächter and Biegler, 2006, (16)).
 DUAL_RANGE = 1e10
+# The start keeps this share of a unit from its bounds.
+MARGIN = 0.01
+# A variable with one bound is drawn toward it by this many μ for each unit, or the barrier would
+# push it off for ever where f is flat (Wächter and Biegler, 2006, §3.7).
+DAMPING = 1e-4
+# μ is spent within this factor of its least useful value.
+SPENT = 10
 
 
 class Pairs(NamedTuple):
@@ -22,6 +29,17 @@ class Pairs(NamedTuple):
 
     gaps: Array  # 1 where there is no bound
     duals: Array  # 0 there
+
+
+class Cut(NamedTuple):
+    """A step as the bounds let it be taken."""
+
+    step: Array
+    share: Array
+    w: Array
+    pairs: Pairs
+    weight: Array  # μ, after it
+    smoothed: Array  # bounds became active or free at once, or are still smoothed from that
 
 
 class Barrier:
@@ -35,6 +53,8 @@ class Barrier:
         if box is not None:
             self.ends, self.free = jnp.stack([box.lower, box.upper][:sides]), box.lower < box.upper
         self.present = jnp.isfinite(self.ends) & self.free
+        self.lone = jnp.sum(self.signs * self.present, axis=0)  # ±1 where one side is bounded
+        self.width = jnp.inf if box is None else box.upper - box.lower
         self.count = jnp.maximum(jnp.sum(self.present, dtype=like.dtype), 1)
 
     def inside(self, w: Array, length: Array) -> Array:
@@ -45,17 +65,18 @@ class Barrier:
 
         def margin(end: Array) -> Array:
             room = jnp.minimum(jnp.maximum(jnp.abs(end), length), upper - lower)
-            return jnp.where(jnp.isfinite(end), room / 10, 0)
+            return jnp.where(jnp.isfinite(end), MARGIN * room, 0)
 
         return jnp.clip(w, lower + margin(lower), upper - margin(upper))
+
+    def rounding(self, w: Array) -> Array:
+        return Precision.of(w).rounding * jnp.abs(w)
 
     def gaps(self, w: Array, known: Array | None = None) -> Array:
         """The distances at w, or the `known` ones where w has no digits for them."""
         measured = self.signs * (w - self.ends)
         if known is not None:
-            measured = jnp.where(
-                jnp.abs(measured - known) <= Precision.of(w).rounding * jnp.abs(w), known, measured
-            )
+            measured = jnp.where(jnp.abs(measured - known) <= self.rounding(w), known, measured)
             measured = jnp.where(measured > 0, measured, known)
         return jnp.where(self.present, measured, 1)
 
@@ -75,9 +96,13 @@ class Barrier:
     def complementarity(self, pairs: Pairs) -> Array:
         return jnp.sum(pairs.gaps * pairs.duals) / self.count
 
-    def decrease(self, before: Array, after: Array) -> Array:
-        """How much −Σ log(gap) falls."""
-        return jnp.sum(jnp.log(after / before))
+    def gradient(self, gaps: Array, units: Array) -> Array:
+        """For μ = 1."""
+        return DAMPING * self.lone / units - self.force(self.present / gaps)
+
+    def decrease(self, before: Array, after: Array, step: Array, units: Array) -> Array:
+        """For μ = 1."""
+        return jnp.sum(jnp.log(after / before)) - DAMPING * jnp.sum(self.lone * step / units)
 
     def growth(self, step: Array) -> Array:
         return self.present * self.signs * step
@@ -89,15 +114,17 @@ class Barrier:
             jnp.where(toward, gaps, jnp.inf), axis=0, initial=np.finfo(gaps.dtype).max
         )
 
-    def dual_step(
-        self, pairs: Pairs, step: Array, weight: Array, fraction: Array
-    ) -> tuple[Array, Array]:
-        """The duals after Newton's step on gap·dual = μ, and the share of it that was taken."""
-        change = (
-            self.present * weight - pairs.duals * self.growth(step)
-        ) / pairs.gaps - pairs.duals
-        share = longest_share(pairs.duals, change, fraction)
-        return pairs.duals + share * change, share
+    def stepped(
+        self, pairs: Pairs, step: Array, share: Array, weight: Array, fraction: Array
+    ) -> Pairs:
+        """After a share of `step`. Each dual takes Newton's step on gap·dual = μ, if it can."""
+        growth = self.growth(step)
+        gaps = pairs.gaps + share * growth
+        newton = (self.present * weight - pairs.duals * growth) / pairs.gaps
+        change = newton - pairs.duals
+        cut = pairs.duals + longest_share(pairs.duals, change, fraction) * change
+        duals = jnp.maximum(newton, jnp.minimum(cut, self.centered(gaps, weight).duals))
+        return self.safeguarded(Pairs(gaps, duals), weight)
 
 
 def longest_share(values: Array, change: Array, fraction: Array | float) -> Array:

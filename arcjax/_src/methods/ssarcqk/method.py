@@ -5,24 +5,26 @@ from typing import Self
 import equinox as eqx
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels.domains import Projected
+from arcjax._src.kernels.domains import Bounds, Projected
+from arcjax._src.kkt.choice import cheapest_algebra, dense_algebra, matrix_free
 from arcjax._src.methods.arp.method import ARC
 from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.methods.ssarcqk.algorithm import Interior
+from arcjax._src.methods.ssarcqk.barrier import Barrier
 from arcjax._src.methods.ssarcqk.published import PublishedSSARCqK
 from arcjax._src.methods.ssarcqk.state import Setting
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.base import Subproblem
-from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
+from arcjax._src.subproblems.dense import Dense
 from arcjax._src.subproblems.lanczos import Lanczos
 from arcjax._src.subproblems.shifts import Shifts
 
 
 def _published(problem: Problem, x: Array, goal: Goal) -> Algorithm:
     form = Slacked(problem, x)
-    return PublishedSSARCqK(goal, form, None if form.small or not form.rows else form.sparsity())
+    large = None if form.small or not form.rows else matrix_free(problem, x, form.rows)
+    return PublishedSSARCqK(goal, form, large)
 
 
 class ARCqK(Method):
@@ -57,15 +59,15 @@ class SSARCqK(Method):
 
     Each step is a vertical part toward feasibility plus a horizontal part that minimizes a cubic
     model in the constraints' null space (Pei et al., Algorithm 2). Beyond the paper, it takes
-    Jacobians of any rank, corrects steps to second order, and handles inequalities and bounds by
-    a primal-dual barrier, so iterates stay strictly inside the bounds.
+    Jacobians of any rank, works in units of its own, and handles inequalities and bounds by a
+    primal-dual barrier, so iterates stay strictly inside the bounds.
 
     The criticality measure is the norm of the Lagrangian's gradient in x and the slacks, each
     entry multiplied by the distance to the bound that it points at, where that is below 1.
 
     Args:
-        subproblem: `Dense()` or `Lanczos()`. `None` picks `Dense` for up to 200 variables and
-            inequalities. With `Lanczos`, no Jacobian is formed either.
+        subproblem: `Dense()` for whole matrices, or `Lanczos()` for Hessian products. `None` picks
+            the cheapest of those and of a banded or sparse factorization.
     """
 
     subproblem: Subproblem | None = eqx.field(default=None, kw_only=True)
@@ -99,13 +101,13 @@ class SSARCqK(Method):
             return ARC(subproblem=self.subproblem)._fit(problem, x, goal)
         problem.require_second_derivatives()
         form = Slacked(problem, x)
-        solver = self.subproblem or (ROUGH_DENSE if form.small else Lanczos())
-        if solver.dense:
-            size = x.size + form.slacks
-            checks.fits_in_memory(
-                f"`subproblem=Dense()` on {size:,} variables and slacks",
-                size * (size + form.rows),
-                x.dtype.itemsize,
-                "Pass subproblem=Lanczos(), which is matrix-free.",
-            )
-        return Interior(goal, Setting(form, solver, x))
+        choose = cheapest_algebra
+        if self.subproblem is not None:
+            choose = dense_algebra if self.subproblem.dense else matrix_free
+        algebra = choose(problem, x, form.rows)
+        lanczos = self.subproblem if isinstance(self.subproblem, Lanczos) else Lanczos()
+        box = form.domain()
+        assert box is None or isinstance(box, Bounds)
+        sides = 2 if problem.domain is not None else int(box is not None)
+        barrier = Barrier(box, sides, form.join(x))
+        return Interior(goal, Setting(form, barrier, algebra, lanczos, goal))

@@ -1,109 +1,121 @@
-"""The next trial point: a composite step, cut at the bounds and corrected to second order."""
+"""The next trial point: the composite step (3), cut to the radius and at the bounds."""
+
+import functools
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from arcjax._src.kernels import linalg
-from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.normals import IterativeNormals
-from arcjax._src.kernels.polynomial import derivatives_along
-from arcjax._src.kernels.precision import almost_zero
-from arcjax._src.methods.ssarcqk.barrier import Pairs, longest_share
-from arcjax._src.methods.ssarcqk.composite_step import horizontal_model, least_penalty
-from arcjax._src.methods.ssarcqk.controls import least_barrier, next_curvature
-from arcjax._src.methods.ssarcqk.local import Local, barrier_hessian
-from arcjax._src.methods.ssarcqk.state import Proposal, Setting, State
-from arcjax._src.subproblems.base import Request
+from arcjax._src.kernels.control import computed_once, select
+from arcjax._src.kernels.linalg import dot, largest, norm, quotient
+from arcjax._src.kkt.base import Factoring
+from arcjax._src.methods.ssarcqk import warm_start
+from arcjax._src.methods.ssarcqk.barrier import Cut, longest_share
+from arcjax._src.methods.ssarcqk.factored import Parts, factored_parts, within_radius
+from arcjax._src.methods.ssarcqk.model import Model
+from arcjax._src.methods.ssarcqk.projected import projected_parts
+from arcjax._src.methods.ssarcqk.state import Iterate, Proposal, Setting, State
+
+# A step leaves each gap and dual this share of itself, or of what μ asks of it.
+KEPT = 0.01
+# The vertical step's multipliers grow with the Hessian, which grows with them. So they may be only
+# this many times the others.
+MOST_VERTICAL_FORCE = 2
+# A step optimizes if it promises this many times what the violation is worth to the multipliers.
+OPTIMIZING_GAIN = 2
+# The second-order correction is at most this share of the step; a longer one is no Taylor term.
+MOST_CORRECTION = 0.25
+# A λ below this share of the typical curvature leaves a step as good as Newton's.
+SLIGHT_SHIFT = 1e-3
 
 
-def _correction(setting: Setting, state: State, local: Local, step: Array) -> Array:
-    """Cancel c's second derivative along the step, which keeps the Maratos effect away."""
-    size, barrier, change = setting.form.size, setting.barrier, local.scale * step
-    bend = derivatives_along(setting.problem.constraints, state.point.w[:size], change[:size], 2)[2]
-    bend = linalg.finite_or_zero(state.controls.weights * bend / 2)
-    correction, _ = local.normals.restore(bend, norm(step) / 2 + almost_zero(step))
-    left = state.point.pairs.gaps + barrier.growth(change)
-    return correction * longest_share(left, barrier.growth(local.scale * correction), 0.9)
+def composite_parts(
+    setting: Setting, state: State, model: Model, probe: Array, wanted: Array
+) -> Parts:
+    algebra, given = setting.algebra, (model, state.controls, probe, wanted)
+    by_products = functools.partial(projected_parts, algebra, setting.lanczos, *given)
+    if not isinstance(algebra, Factoring):
+        return by_products()
+    by_factor = functools.partial(factored_parts, algebra, *given)
+    return (
+        lax.platform_dependent(cpu=by_factor, default=by_products)
+        if algebra.on_host
+        else by_factor()
+    )
+
+
+def _shares(state: State, parts: Parts, lengths: Array, gradient: Array) -> Array:
+    """Of the horizontal step and of the vertical one."""
+    sigma, radius = state.controls.sigma, state.controls.radius
+    # Along negative curvature, (9c) gives the length.
+    escape = quotient(jnp.minimum(parts.shift / sigma, jnp.minimum(radius, 1)), lengths[0])
+    escape *= jnp.where(dot(gradient, parts.steps[0]) > 0, -1, 1)
+    return jnp.where(parts.escaping, escape, within_radius(state.controls, lengths))
+
+
+def _short_of_bounds(
+    setting: Setting, state: State, step: Array, scale: Array, escaping: Array
+) -> Cut:
+    barrier, pairs, weight = setting.barrier, state.iterate.pairs, state.controls.barrier
+    kept = KEPT * jnp.minimum(quotient(weight, barrier.complementarity(pairs), 1), 1)
+    fraction = jnp.where(escaping, 0.5, 1 - jnp.maximum(kept, setting.precision.half))
+    share = longest_share(pairs.gaps, barrier.growth(scale * step), fraction)
+    pairs = barrier.stepped(pairs, scale * step, share, weight, fraction)
+    return Cut(step, share, state.iterate.w + share * scale * step, pairs, weight, jnp.array(False))
 
 
 def propose(
-    setting: Setting, state: State, local: Local, probe: Array, wanted: Array
-) -> tuple[State, Array]:
-    """The state with its next proposal, and the Hessian products spent."""
-    form, barrier, eps, point, controls = (
-        setting.form,
-        setting.barrier,
-        setting.precision,
-        state.point,
-        state.controls,
-    )
-    scale, normals, residuals, radius = local.scale, local.normals, local.residuals, controls.radius
-    hessian, hessian_size = barrier_hessian(setting, state, local)
-    curvature = controls.curvature + hessian_size
-    push = barrier.force(barrier.centered(point.pairs.gaps, controls.barrier).duals)
+    setting: Setting, state: State, model: Model, parts: Parts, least_barrier: Array
+) -> State:
+    form, box, controls, size = setting.form, setting.barrier.box, state.controls, model.size
+    gradient = model.gradient + controls.barrier * model.barrier
+    gradient += model.restoring * model.pull(model.residuals)
+    lengths = norm(parts.steps[:, :size])
+    shares = computed_once(_shares(state, parts, lengths, gradient))
+    step = shares[0] * parts.steps[0] + shares[1] * parts.steps[1]  # (3)
+    longest = quotient(MOST_CORRECTION * norm(step[:size]), norm(parts.correction[:size]))
+    correction = jnp.minimum(longest, 1) * parts.correction
+    step += correction
+    cut = _short_of_bounds(setting, state, step, model.scale, parts.escaping)
+    if state.warm is not None and box is not None:
+        warm = warm_start.smoothed_step(setting, state, step, model.scale, least_barrier)
+        cut = select((state.warm > 0) & ~parts.escaping, warm, cut)
+    step, share, w, pairs, weight, smoothed = cut
+    step -= correction  # The model has no term for it.
 
-    vertical, full = normals.restore(residuals * ~probe, radius)  # (4), (5)
-    model = horizontal_model(
-        normals, hessian, scale * (local.lagrangian - push), vertical, curvature, probe
-    )
-    # The σ at which the horizontal step is at most `radius` long, unless curvature is negative.
-    sigma = (
-        norm(model.gradient) / radius + jnp.where(probe, eps.half, eps.eps) * curvature
-    ) / radius
-    forcing = jnp.clip(quotient(state.error, controls.first_barrier, 1), eps.half, 1) / 100
-    request = Request(sigma, forcing, probe, jnp.array(False), wanted | probe)
-    across, memory = setting.solver.solve(model, request, state.memory)
-    horizontal = across.vector if model.matrix is None else normals.project(across.vector)
-    step = vertical + horizontal * jnp.minimum(quotient(radius, across.norm), 1)  # (3)
+    across, toward = ~parts.escaping * parts.changes
+    allowed = MOST_VERTICAL_FORCE * (norm(model.multipliers + across) + norm(gradient))
+    trusted = jnp.minimum(shares[1], quotient(allowed, norm(toward), 1))
+    change = jnp.where(state.optimizing, 1, shares[0]) * across + trusted * toward
+    multipliers = state.iterate.multipliers + (share * change / state.units.rows)[: form.equalities]
+    x = (w if box is None else box.project(w))[:size]
+    w = form.join(x, pairs.gaps[0, size:]) if form.slacks else x
 
-    progress = jnp.where(controls.optimizing, controls.barrier / controls.first_barrier, 1)
-    fraction = jnp.where(probe, 0.5, 1 - jnp.clip(progress, eps.half, 0.01))
-    share = longest_share(point.pairs.gaps, barrier.growth(scale * step), fraction)
-    duals, dual_share = barrier.dual_step(point.pairs, scale * step, controls.barrier, fraction)
-    step *= share
-
-    decrease = -dot(step, scale * (local.gradient - push) + hessian.product(step) / 2)  # (19), (20)
-    violation = norm(residuals)
-    gain = controls.optimizing * (violation - norm(residuals + local.jacobian.push(step)))  # (18)
-    # Unlike (23), the penalty may fall, since a large one from far away would slow the end.
-    penalty = jnp.where(state.last.accepted & controls.optimizing, 0.5, 1) * controls.penalty
-    ample = 100 * (norm(local.multipliers / controls.weights) + norm(local.gradient))
-    penalty = jnp.where((ample > 0) & controls.optimizing, jnp.minimum(penalty, ample), penalty)
-    penalty = jnp.maximum(1.5 * least_penalty(decrease, gain, 0.3), penalty)
-    noise = jnp.where(controls.optimizing, penalty, violation) * norm(
-        controls.weights * local.rounding
-    )
-    noise += eps.eps * (
-        dot(jnp.abs(local.gradient), setting.sizes(state)) + controls.barrier * barrier.count
-    )
-
-    change = scale * (step + _correction(setting, state, local, step))
-    gaps = point.pairs.gaps + barrier.growth(change)
-    w = point.w + change if barrier.box is None else barrier.box.project(point.w + change)
-    negligible = controls.barrier <= least_barrier(setting, state, local) / eps.coarse
+    slope, energy, length = dot(gradient, step), model.energy(step), norm(step[:size])
+    # With constraints, the Lagrangian's positive curvature says nothing of f's.
+    bend = jnp.where(state.optimizing, jnp.minimum(energy, 0), energy)
+    regularizer = ~parts.escaping * parts.shift * length**2
+    slight = (regularizer <= jnp.abs(energy)) | (parts.shift <= SLIGHT_SHIFT * model.curvature)
+    gain = share * (1 - share / 2) * (energy + regularizer)
+    worth = dot(jnp.abs(model.multipliers + change), jnp.abs(model.residuals))
     proposal = Proposal(
-        w=form.join(w[: form.size], gaps[0, form.size :] if form.slacks else 0),
-        pairs=Pairs(gaps, jnp.where(probe, point.pairs.duals, duals)),
-        predicted=decrease + penalty * gain,
-        noise=10 * noise,
-        length=share * jnp.maximum(norm(vertical), jnp.minimum(across.norm, radius)),
+        iterate=Iterate(w, multipliers, pairs),
         share=share,
-        dual_share=dual_share,
-        gain=quotient(gain, violation, 1),
-        sigma=sigma,
-        newton=across.light & full,
-        light=across.light
-        & full
-        & (share > 0.5)
-        & ~probe
-        & (negligible | ~jnp.any(barrier.present)),
-        escaping=probe & (across.decrease + across.slope > 0),
+        length=share * length,
+        reach=share * jnp.max(jnp.abs(shares) * lengths),
+        motion=share * largest(step[:size]),
+        shift=parts.shift,
+        stiffness=quotient(jnp.abs(model.bend(step)), length**2) + parts.shift,
+        decrease=-share * (slope + share * bend / 2),  # (19), (20)
+        energy=jnp.where(parts.escaping, -(share**2) * energy / 2, gain),
+        violation=norm(model.residuals + share * model.push(step)),  # (16)
+        worth=worth,
+        multipliers=model.multipliers + change,
+        optimizes=(-slope > OPTIMIZING_GAIN * worth) | parts.escaping,
+        newton=(share * jnp.min(shares) > 0.5) & slight & ~parts.escaping & ~smoothed,
+        capped=trusted < shares[1],
+        escaping=parts.escaping,
     )
-    controls = controls._replace(
-        penalty=penalty,
-        hessian_size=hessian_size,
-        curvature=next_curvature(setting, state, local, hessian_size),
-        factored=normals.hard if isinstance(normals, IterativeNormals) else 0,
+    deficit = jnp.where(parts.indefinite, parts.shift, controls.deficit)
+    return state._replace(
+        proposal=proposal, controls=controls._replace(deficit=deficit, barrier=weight)
     )
-    products = across.products + (form.size if setting.solver.dense else 3)
-    return state._replace(proposal=proposal, controls=controls, memory=memory), products

@@ -9,20 +9,16 @@ from jax import Array
 
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient
+from arcjax._src.kernels.matrices import Full
 from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Normals
 from arcjax._src.kernels.precision import almost_zero, least_squarable
-from arcjax._src.kernels.sparse import SparseJacobian
+from arcjax._src.kkt.products import MatrixFree
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
-from arcjax._src.methods.ssarcqk.composite_step import (
-    horizontal_model,
-    lagrangian_hessian,
-    least_penalty,
-)
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.parts.slacks import Slacked
 from arcjax._src.status import PROPOSED, RUNNING, Status
-from arcjax._src.subproblems.base import Request
+from arcjax._src.subproblems.base import Quadratic, Request
 from arcjax._src.subproblems.shifts import Memory, Shifts
 
 GAMMA_1, GAMMA_2, ETA_1, ETA_2, TAU_1, TAU_2, NU = 0.1, 5.0, 0.01, 0.75, 2.0, 1.0, 1e-4
@@ -46,7 +42,6 @@ class State(NamedTuple):
     optimality: Array
     steepest: Array  # the largest ‖∇f‖, which sets the threshold if there is no `tol`
     wary: Array  # the certificate has refused a point at that threshold
-    factored: Array
     fresh: Array
     memory: Memory
 
@@ -58,15 +53,15 @@ class _Unconstrained(Normals):
     def project(self, vector: Array) -> Array:
         return vector
 
-    def restore(self, residual: Array, radius: Array | float) -> tuple[Array, Array]:
-        return jnp.zeros((), residual.dtype), jnp.array(True)
+    def restore(self, residual: Array, radius: Array | float) -> Array:
+        return jnp.zeros((), residual.dtype)
 
 
 @dataclasses.dataclass(frozen=True)
 class PublishedSSARCqK(Algorithm):
     goal: Goal
     form: Slacked
-    sparse: SparseJacobian | None
+    large: MatrixFree | None
     solver: Shifts = Shifts(published=True)
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
@@ -87,18 +82,19 @@ class PublishedSSARCqK(Algorithm):
             zero,
             start["steepest"],
             no,
-            no,
             ~no,
             self.solver.init(x),
         )
 
-    def _normals(self, x: Array, factored: Array) -> Normals:
+    def _normals(self, x: Array) -> Normals:
         if not self.form.rows:
             return _Unconstrained()
-        jacobian = self.form.jacobian(x, self.form.small)
-        if jacobian.matrix is not None:
-            return DenseNormals(jacobian.matrix)
-        return IterativeNormals(jacobian, x, self.sparse, factored)
+        if self.large is None:
+            whole = self.form.jacobian(x, True)
+            assert isinstance(whole, Full)
+            return DenseNormals(whole.entries)
+        jacobian, zeros = self.large.jacobian(x), jnp.zeros(self.form.rows, x.dtype)
+        return IterativeNormals(jacobian, x, self.large.preconditioner(jacobian, zeros))
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         problem, goal, old = self.form.problem, self.goal, state.point
@@ -125,21 +121,23 @@ class PublishedSSARCqK(Algorithm):
         )
         beta = jnp.minimum(jnp.where(state.fresh, state.beta, beta), 1 / least_squarable(beta))
 
-        x, normals = point.x, self._normals(point.x, state.factored)
+        x, normals = point.x, self._normals(point.x)
         multipliers = normals.multipliers(point.gradient)
-        hessian = lagrangian_hessian(problem, x, 1, multipliers, 0, False)
-        newton, _ = normals.restore(point.values, 1 / almost_zero(beta))
+        lagrangian = lambda y: problem.objective(y) - dot(multipliers, problem.constraints(y))
+        _, hessian = jax.linearize(jax.grad(lagrangian), x)
+        newton = normals.restore(point.values, 1 / almost_zero(beta))
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton + 0 * x), 1))  # (5)
         vertical = alpha * newton + 0 * x  # (4)
-        model = horizontal_model(normals, hessian, point.gradient, vertical, beta, jnp.array(False))
+        # (7) and (8), with the projector ZZᵀ for the null-space basis Z
+        reduced = normals.project(point.gradient + hessian(vertical))
+        model = Quadratic(reduced, hessian, restrict=normals.project)
         same = ~accepted & ~state.fresh & (self.form.rows == 0)
         request = Request(1 / beta, beta, jnp.array(False), same, spare > ~state.fresh)
         across, memory = self.solver.solve(model, request, state.memory)
-        decrease = across.decrease - dot(
-            vertical, point.gradient + hessian.product(vertical) / 2
-        )  # (19), (20)
+        slope = point.gradient + hessian(vertical) / 2
+        decrease = across.decrease - dot(vertical, slope)  # (19), (20)
         gain = alpha * norm(point.values)  # (18), for a Jacobian of full rank
-        least, penalty = least_penalty(decrease, gain, NU), state.penalty  # (22)
+        least, penalty = quotient(-decrease, (1 - NU) * gain), state.penalty  # (22)
         raised = jnp.maximum(least, jnp.maximum(TAU_1 * penalty, penalty + TAU_2))
         penalty = jnp.where(penalty < least, raised, penalty)  # (23)
 
@@ -164,7 +162,6 @@ class PublishedSSARCqK(Algorithm):
             ),
         )
         judged = Judged(ratio, accepted | state.fresh, norm(state.trial - old.x))
-        factored = normals.hard if isinstance(normals, IterativeNormals) else state.factored
         return (
             State(
                 status,
@@ -177,7 +174,6 @@ class PublishedSSARCqK(Algorithm):
                 optimality,
                 steepest,
                 state.wary,
-                factored,
                 jnp.array(False),
                 memory,
             ),
@@ -199,11 +195,11 @@ class PublishedSSARCqK(Algorithm):
         )
         return self.form.solution(
             point.x,
+            point.values,
             state.multipliers,
             point.x,
             carried,
             fun=point.value,
             status=state.status,
             optimality=state.optimality,
-            violation=norm(point.values),
         )

@@ -1,131 +1,191 @@
 """What the iteration knows of its problem, and what it carries from step to step."""
 
+import dataclasses
+import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from arcjax._src.kernels.domains import Bounds
-from arcjax._src.kernels.linalg import largest, norm
-from arcjax._src.kernels.normals import Jacobian
+from arcjax._src.kernels.linalg import norm
+from arcjax._src.kernels.precision import Precision
+from arcjax._src.kkt.base import Algebra, Evaluation, Matrices
 from arcjax._src.methods.base import Judged
-from arcjax._src.methods.ssarcqk import stopping
 from arcjax._src.methods.ssarcqk.barrier import Barrier, Pairs
+from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.slacks import Slacked
-from arcjax._src.subproblems.base import Subproblem
+from arcjax._src.subproblems.lanczos import Lanczos
+
+# Inequalities are widened by this many μ. A set with no interior then has one, and multipliers
+# below the reciprocal (Hinder and Ye, 2018). Where they are smaller anyway, iterates stay feasible.
+RELAXATION = 1e-3
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
+    """Multipliers are for f in its unit. An inequality's multiplier is its slack's dual."""
+
     w: Array
-    value: Array
-    gradient: Array
-    values: Array  # of the constraints, with their relaxation and without slacks
+    multipliers: Array  # of the equalities
     pairs: Pairs
 
 
-class Proposal(NamedTuple):
-    w: Array
-    pairs: Pairs
-    predicted: Array
-    noise: Array  # in the merit function
-    length: Array
-    share: Array  # of the step that the bounds allowed
-    dual_share: Array
-    gain: Array  # the share of the violation that the step should remove
-    sigma: Array
-    newton: Array  # neither the radius nor σ shaped the step
-    light: Array  # and nor did the barrier
-    escaping: Array
+class Units(NamedTuple):
+    sizes: Array  # the largest |x| so far, or a guess at it
+    variables: Array
+    first_variables: Array
+    rows: Array
+    objective: Array
 
 
 class Controls(NamedTuple):
-    """What adapts from step to step, and what `resume=` carries. Flags are 0 or 1."""
+    """What adapts at each step, in the `Units` and in a checkpoint's order. Flags are 0 or 1."""
 
-    radius: Array  # the length that σ and the vertical step are set for
-    curvature: Array  # a typical one; a barrier that is stiffer marks an active bound
-    hessian_size: Array
-    barrier: Array  # its weight
-    shelved_barrier: Array  # that weight, while feasibility is restored
-    first_barrier: Array
-    penalty: Array
-    row_sizes: Array
-    relaxation: Array  # added to each inequality, so that the feasible set has an interior
-    farthest: Array
-    first_length: Array
-    ceiling: Array  # on the weighted violation
-    abyss: Array  # a value of f so low that it shows f to be unbounded
+    sigma: Array
+    radius: Array  # the longest vertical or horizontal step
+    shift: Array  # the first λ to try
+    deficit: Array  # the last λ that negative curvature called for
+    barrier: Array  # its weight μ
+    funnel: Array  # the most violation that a step may leave
+    record: Array  # the least f at which restoration has begun
+    forgetting: Array  # the share of the multipliers that the next step finds anew
     restoring: Array
-    uniform: Array  # the rows have one weight, since no step helps under their own
-    crawl: Array  # steps in a row that promised to remove little of the violation
-    reference: Array  # the violation when restoration began
-    factored: Array
+    uniform: Array  # the rows have one unit, since no step helps under their own
+    shelved_barrier: Array  # μ, while feasibility is restored
+    milestone: Array  # the violation when it last fell clearly, or when restoration began
+    milestone_force: Array  # the multipliers' size then
 
-    @property
-    def optimizing(self) -> Array:
-        return self.restoring == 0
 
-    @property
-    def weights(self) -> Array:
-        return 1 / jnp.where(self.uniform > 0, largest(self.row_sizes), self.row_sizes)
+class Progress(NamedTuple):
+    """Of the last steps, in one phase."""
+
+    rejections: Array  # in a row
+    crawl: Array  # steps toward feasibility since the milestone
+    idle: Array  # steps in a row that gained nothing that can be seen
+    escapes: Array  # tries along negative curvature
+    motion: Array  # the last accepted step's largest entry
+    error: Array  # what it should have left of x's error, if it was Newton's
+    decrement: Array  # its square in the model's norm
+
+
+class Proposal(NamedTuple):
+    iterate: Iterate
+    share: Array  # of the step, that the bounds let it take
+    length: Array
+    reach: Array  # the longer of its vertical and horizontal parts
+    motion: Array
+    shift: Array
+    stiffness: Array  # of the model along the step, without the barrier
+    decrease: Array  # predicted in the phase's objective, with the barrier
+    energy: Array  # predicted in the Lagrangian
+    violation: Array  # that the linearized constraints leave
+    worth: Array  # of the present violation, to the multipliers
+    multipliers: Array  # Newton's estimates for all rows, in the `Units`
+    optimizes: Array  # it is meant to lower the objective, more than the violation
+    newton: Array  # nothing but the quadratic model shaped it
+    capped: Array  # the vertical step's multipliers were cut
+    escaping: Array
+
+    @staticmethod
+    def blank(iterate: Iterate, rows: Array) -> "Proposal":
+        flags = ("optimizes", "newton", "capped", "escaping")
+        fields: dict[str, Any] = dict.fromkeys(Proposal._fields, jnp.zeros((), rows.dtype))
+        fields |= dict.fromkeys(flags, jnp.array(False))
+        return Proposal(**fields)._replace(iterate=iterate, multipliers=rows)
+
+
+class Noise(NamedTuple):
+    """What rounding leaves at a point."""
+
+    objective: Array
+    violation: Array
+    terms: Array  # the size of each constraint's
+
+
+class Pass(enum.IntEnum):
+    """What a pass does with its trial point."""
+
+    SURVEY = 0  # finds x's units, by which the start is moved off its bounds
+    START = 1
+    RESUME = 2
+    TAKE = 3  # evaluates the point again, for a new phase
+    JUDGE = 4
 
 
 class State(NamedTuple):
     status: Array
-    point: Point
+    kind: Array  # of the next pass
+    iterate: Iterate
+    at: Evaluation
     proposal: Proposal
+    units: Units
     controls: Controls
-    multipliers: Array
-    held: Array  # the multipliers of active bounds
+    progress: Progress
+    noise: Noise
     optimality: Array
-    error: Array  # in all optimality conditions, in the gradient's units
-    evidence: stopping.Evidence
-    escapes: Array
-    settled: Array  # no step of the present kind lowers the violation
-    fresh: Array
-    wary: Array  # the certificate has refused a point
-    resumed: Array
-    memory: Any
     last: Judged
+    warm: Array | None  # if the solve is resumed: see `warm_start.counted`
+
+    @property
+    def optimizing(self) -> Array:
+        return self.controls.restoring == 0
 
 
+@dataclasses.dataclass(frozen=True)
 class Setting:
-    def __init__(self, form: Slacked, solver: Subproblem, x: Array) -> None:
-        self.form, self.problem, self.solver = form, form.problem, solver
-        self.precision = form.problem.precision
-        box = form.domain()
-        assert box is None or isinstance(box, Bounds)
-        sides = 2 if self.problem.domain is not None else int(box is not None)
-        self.barrier = Barrier(box, sides, form.join(x))
-        self.sparse = None if solver.dense else form.sparsity()
+    form: Slacked
+    barrier: Barrier
+    algebra: Algebra
+    lanczos: Lanczos
+    goal: Goal
 
-    def length(self, point: Point) -> Array:
-        """A distance over which the problem may change. It only sets first guesses."""
-        return jnp.maximum(largest(point.w[: self.form.size]), 1)
+    @property
+    def precision(self) -> Precision:
+        return self.form.problem.precision
 
-    def sizes(self, state: State) -> Array:
-        """The sizes of w's entries, with a floor for those near zero."""
-        w, count, controls = state.point.w, self.form.size, state.controls
-        x = jnp.abs(w[:count])
-        # A variable that has run far off must not loosen the tests on the others.
-        most = x + self.precision.coarse * controls.first_length
-        return self.form.join(
-            jnp.minimum(stopping.sizes(x, controls.farthest, self.precision), most), w[count:]
+    def multipliers(self, iterate: Iterate) -> Array:
+        if not self.form.slacks:
+            return iterate.multipliers
+        return jnp.concatenate([iterate.multipliers, iterate.pairs.duals[0, self.form.size :]])
+
+    def lagrangian(self, state: State, iterate: Iterate) -> tuple[Array, Array, Array]:
+        """x, f's weight and the multipliers."""
+        weight = state.optimizing / state.units.objective
+        return iterate.w[: self.form.size], weight, self.multipliers(iterate)
+
+    def matrices(self, state: State) -> Matrices:
+        return self.algebra.matrices(state.at, *self.lagrangian(state, state.iterate))
+
+    def scale(self, units: Units) -> Array:
+        """The unit of each entry of w, and 0 for one that is fixed."""
+        return self.barrier.free * self.form.join(
+            units.variables, units.rows[self.form.equalities :]
         )
 
-    def rounding(self, state: State, jacobian: Jacobian) -> Array:
-        """In each constraint, with a floor from the start for those whose terms all vanish."""
-        controls = state.controls
-        start = controls.row_sizes * jnp.minimum(controls.farthest, controls.first_length)
-        terms = jacobian.row_norms(self.sizes(state)) + self.precision.coarse * start
-        return self.precision.eps * terms
+    def relaxed(self, state: State, values: Array) -> Array:
+        """The constraints' values, with the inequalities widened in proportion to μ."""
+        if not self.form.slacks:
+            return values
+        inequality = np.arange(self.form.rows) >= self.form.equalities
+        return values + inequality * (RELAXATION * state.controls.barrier * state.units.rows)
 
-    def infeasibility(self, point: Point, controls: Controls) -> Array:
-        return norm(controls.weights * self.form.residuals(point.values, point.w))
+    def residuals(self, state: State) -> Array:
+        values = self.relaxed(state, state.at.values)
+        return self.form.residuals(values, state.iterate.w) / state.units.rows
 
-    def violation(self, state: State) -> Array:
-        return self.form.violation(state.point.values - state.controls.relaxation)
+    def infeasibility(self, state: State) -> Array:
+        return norm(self.residuals(state))
 
-    def within(self, point: Point, rounding: Array, share: float) -> Array:
-        """Whether each constraint holds to this share of the size of its terms."""
-        allowed = 4 * share / self.precision.eps * rounding
-        return jnp.all(jnp.abs(self.form.shortfalls(point.values)) <= allowed)
+    def within(self, state: State, share: float) -> Array:
+        """Whether each constraint holds to this share of its terms."""
+        return jnp.all(jnp.abs(self.form.shortfalls(state.at.values)) <= share * state.noise.terms)
+
+    def feasible(self, state: State) -> Array:
+        if self.goal.feasibility is None:
+            return self.within(state, self.precision.accuracy)
+        return self.form.violation(state.at.values) <= self.goal.feasibility
+
+
+def no_progress(zero: Array) -> Progress:
+    none, far = jnp.int32(0), zero + jnp.inf
+    return Progress(none, none, none, none, far, far, far)

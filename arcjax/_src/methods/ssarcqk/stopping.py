@@ -1,95 +1,98 @@
-"""When a descent has reached all the accuracy that the dtype allows, whatever the units.
-
-A small gradient or a short step proves nothing alone. The evidence used here is Newton's step:
-the solve has `settled` once that step is lost in the rounding of x, or once steps stop helping
-while the decrease it predicts is lost in the rounding of f.
-"""
-
-from typing import NamedTuple
+"""When a phase or the solve ends, and which bounds hold there."""
 
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.control import computed_once, select
+from arcjax._src.kernels.linalg import largest, norm, quotient
+from arcjax._src.kernels.precision import diverged
+from arcjax._src.methods.base import first_status
+from arcjax._src.methods.ssarcqk import phases, warm_start
+from arcjax._src.methods.ssarcqk.barrier import SPENT
+from arcjax._src.methods.ssarcqk.model import Model, model_at
+from arcjax._src.methods.ssarcqk.state import Pass, Setting, State
+from arcjax._src.status import PROPOSED, RUNNING, Status
 
-# Fruitless steps before the solve ends: few if they are tiny too, more if only f is flat.
-PATIENCE_TINY, PATIENCE_FLAT = 2, 6
-# Steps along negative curvature that may fail to lower f before the point counts as a minimizer.
-MOST_ESCAPES = 10
-
-
-class Evidence(NamedTuple):
-    lowest: Array  # f at its last measurable decrease
-    anchor: Array  # the gradient's size then
-    flattest: Array  # the gradient's least size since
-    idle: Array  # fruitless steps since
-    near: Array  # the last Newton step was tiny, or promised nothing measurable
+# Steps that gain nothing before a phase has stalled.
+MOST_IDLE = 3
 
 
-class Attempt(NamedTuple):
-    """One trial step, and the point that the solve is at after it."""
-
-    value: Array
-    gradient: Array  # the size of its unblocked part
-    contraction: Array  # that size over the one before the step
-    predicted: Array
-    ratio: Array
-    noise: Array  # in f
-    motion: Array  # the largest relative change in a variable
-    light: Array
+def _lagrangian(setting: Setting, state: State) -> Array:
+    """Its gradient in w and in the user's units, without the bounds' terms."""
+    slacks = setting.multipliers(state.iterate)[setting.form.equalities :]
+    unit = jnp.where(state.optimizing, state.units.objective, 1)
+    return unit * setting.form.join(state.at.lagrangian, slacks)
 
 
-def no_evidence(zero: Array) -> Evidence:
-    return Evidence(zero + jnp.inf, zero, zero + jnp.inf, jnp.int32(0), jnp.array(False))
-
-
-def sizes(x: Array, farthest: Array, eps: Precision, units: Array | float = 1.0) -> Array:
-    """|units·x|, with a floor from its other entries, or if all vanish, from the `farthest` x."""
-    return jnp.abs(units * x) + eps.coarse * jnp.max(
-        jnp.abs(units) * jnp.maximum(jnp.abs(x), _remnant(x, farthest, eps))
+def optimality(setting: Setting, state: State, model: Model) -> Array:
+    gradient = _lagrangian(setting, state)
+    size = norm(
+        gradient * jnp.minimum(setting.barrier.ahead(state.iterate.pairs.gaps, gradient), 1)
     )
+    return jnp.where(state.optimizing, size, quotient(size, norm(model.residuals)))
 
 
-def _remnant(x: Array, farthest: Array, eps: Precision) -> Array:
-    least = eps.half * farthest
-    return jnp.where(jnp.max(jnp.abs(x)) < least, least, 0)
-
-
-def relative_motion(
-    x: Array, step: Array, farthest: Array, eps: Precision, units: Array | float = 1.0
-) -> Array:
-    """The step beside x, entry by entry. A variable with no curvature counts in full."""
-    moved = jnp.abs(step) * jnp.where(units > 0, units, 1)
-    return jnp.max(jnp.where(step == 0, 0, moved / sizes(x, farthest, eps, units)))
-
-
-def weigh(evidence: Evidence, attempt: Attempt, eps: Precision) -> tuple[Evidence, Array, Array]:
-    """The new evidence, whether it shows a minimizer, and whether steps have stopped helping."""
-    flat, tiny = attempt.predicted <= attempt.noise, attempt.motion <= eps.half
-    near = (flat | tiny) & (attempt.light | evidence.near)
-
-    fell = attempt.value < evidence.lowest - attempt.noise
-    flatter = attempt.gradient < evidence.flattest / 2
-    # A step that does just what the model says is progress, though too small to see in f.
-    faithful = (
-        (jnp.abs(attempt.ratio - 1) < 0.25) & (attempt.motion > eps.rounding) & ~attempt.light
+def held(setting: Setting, state: State) -> Array:
+    """The multipliers of the bounds at which the barrier is stiffer than the problem."""
+    barrier, model, gradient = (
+        setting.barrier,
+        model_at(setting, state),
+        _lagrangian(setting, state),
     )
-    faithful |= (jnp.abs(attempt.ratio - 1) < 0.25) & ~tiny & (attempt.contraction != 1)
-    fruitless = (flat | (attempt.motion <= 16 * eps.rounding)) & ~faithful
-    idle = jnp.where(fell | flatter, 0, evidence.idle + fruitless)
-    anchor = jnp.where(fell, attempt.gradient, evidence.anchor)
-    evidence = Evidence(
-        jnp.where(fell, attempt.value, evidence.lowest),
-        anchor,
-        jnp.where(fell | flatter, attempt.gradient, evidence.flattest),
-        idle,
-        near,
+    usual = (
+        model.curvature + largest(model.gradient) + state.controls.barrier / setting.precision.half
     )
+    active = (model.stiffness > usual) & (gradient * barrier.force(state.iterate.pairs.duals) > 0)
+    return jnp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
 
-    stalled = idle >= jnp.where(tiny, PATIENCE_TINY, PATIENCE_FLAT) * jnp.where(near, 1, 4)
-    # The next Newton step would be shorter than this one by about the gradient's contraction.
-    resolved = (
-        attempt.light & tiny & (attempt.motion * jnp.minimum(attempt.contraction, 1) <= eps.eps)
+
+def _fits_exactly(setting: Setting, state: State) -> Array | bool:
+    limit = setting.goal.residual_tol
+    return limit is not None and jnp.sqrt(2 * state.at.value) <= limit
+
+
+def tests(setting: Setting, state: State, least_barrier: Array) -> tuple[Array, Array]:
+    """Whether the point passes the phase's first-order test, and whether steps have stalled."""
+    precision, progress, tol = setting.precision, state.progress, setting.goal.tol
+    spent = state.controls.barrier <= SPENT * least_barrier
+    stalled = (progress.idle >= MOST_IDLE) & spent | (state.controls.radius <= precision.eps)
+    arrived = (progress.error <= precision.rounding) & (progress.motion <= precision.half)
+    settled = stalled | spent & arrived
+    critical = (settled if tol is None else state.optimality <= tol) | _fits_exactly(setting, state)
+    passes = jnp.where(state.optimizing, critical & setting.feasible(state), settled)
+    return computed_once((passes & (state.kind > Pass.START), stalled))
+
+
+def concluded(
+    setting: Setting, state: State, ended: Array, stalled: Array, nonfinite: Array
+) -> State:
+    """With its status, and with any change of phase."""
+    precision, controls, optimizing = setting.precision, state.controls, state.optimizing
+    feasible, value, begun = setting.feasible(state), state.at.value, state.kind != Pass.SURVEY
+    nearly = feasible | setting.within(state, precision.accuracy)
+    far = ~feasible & ~setting.within(state, precision.half)
+    restored = setting.infeasibility(state) <= phases.RESTORED * controls.milestone
+    enter = optimizing & ~nearly & (stalled | phases.is_jammed(setting, state))
+    leave = ~optimizing & (nearly | restored)
+    stuck = ~optimizing & ended & ~leave
+    retry = stuck & (controls.uniform == 0)
+
+    runaway = (value < precision.abyss(state.units.objective)) & ~far
+    granted = (setting.goal.tol is not None) | _fits_exactly(setting, state)
+    limited = PROPOSED if setting.goal.tol is None else Status.PRECISION_LIMIT
+    status = first_status(
+        (~begun, RUNNING),
+        (nonfinite, Status.NONFINITE),
+        (runaway | diverged(state.iterate.w[: setting.form.size], value), Status.UNBOUNDED),
+        (optimizing & ended, jnp.where(granted, Status.CONVERGED, PROPOSED)),
+        (stuck & ~retry, jnp.where(far, Status.INFEASIBLE, Status.PRECISION_LIMIT)),
+        (optimizing & stalled & ~enter, limited),
     )
-    vanished = attempt.gradient <= eps.eps * anchor
-    return evidence, resolved | near & (stalled | vanished), stalled
+    going = status == RUNNING
+    again = phases.has_outgrown_its_units(setting, state) | warm_start.has_failed(state, enter)
+    starts = ~begun | going & again
+    switches = (enter | leave | retry) & going & ~starts
+    status, starts, switches, leave, retry = computed_once((status, starts, switches, leave, retry))
+    state = state._replace(status=status, kind=jnp.int32(Pass.JUDGE))
+    state = select(switches, phases.switch(setting, state, leave, retry), state)
+    return phases.before_the_start(setting, state, starts)

@@ -44,17 +44,31 @@ class TwoPhase(Algorithm):
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         form, zero = self.schedule.form, jnp.zeros((), x.dtype)
         w, stage = form.with_slacks(x), Stage(*[zero] * len(Stage._fields))
-        scales = kkt.Scales(zero + 1, jnp.ones(form.rows, x.dtype))
+        scales = kkt.Scales(zero + 1, jnp.ones(form.rows, x.dtype), jnp.ones_like(x))
         test, inner = kkt.untested(form, w), None
         if carried is not None:
             same_shapes(carried, {"slacks": w[form.size :], "rows": scales.rows})
             w = form.join(x, carried["slacks"])
             test = test._replace(multipliers=carried["multipliers"])
             stage = Stage(*(carried[name] for name in Stage._fields))
-            scales = kkt.Scales(*(carried[name] for name in kkt.Scales._fields))
+            scales = kkt.Scales(
+                *((scales._asdict() | carried)[name] for name in kkt.Scales._fields)
+            )
             inner = {k.removeprefix(_INNER): v for k, v in carried.items() if k.startswith(_INNER)}
+        sizes = carried.get("sizes", scales.variables) if carried else kkt.first_sizes(form, x)
         inner, no = self._inner(stage, scales, w).init(w, inner), jnp.array(False)
-        return State(jnp.int32(RUNNING), inner, stage, scales, test, zero, zero, jnp.abs(w), no)
+        return State(
+            jnp.int32(RUNNING),
+            inner,
+            stage,
+            scales,
+            test,
+            zero,
+            0 * scales.rows,
+            jnp.abs(w),
+            sizes,
+            no,
+        )
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         form, merit = self.schedule.form, self.schedule.merit
@@ -75,7 +89,7 @@ class TwoPhase(Algorithm):
             infeasibility,
             gap,
             size=merit.size(infeasibility, gap),
-            criticality=report.optimality,
+            criticality=self.schedule.criticality(state._replace(inner=inner), report),
             multipliers=jnp.where(tracking & (duals[-1] != 0), implied, state.test.multipliers),
             stepped=work.steps,
             accepted=work.steps & judged.accepted,
@@ -84,8 +98,9 @@ class TwoPhase(Algorithm):
         state = state._replace(
             inner=inner,
             value=value,
-            violation=form.violation(values),
+            values=values,
             extent=jnp.maximum(state.extent, jnp.abs(w)),
+            sizes=jnp.maximum(state.sizes, jnp.abs(x)),
             begun=jnp.array(True),
         )
         state, changed = self.schedule(state, now)
@@ -113,21 +128,29 @@ class TwoPhase(Algorithm):
         stage, x = state.stage, state.inner.point.x[: self.schedule.form.size]
         target = jnp.where(stage.phase == Phase.TARGETS, stage.target, jnp.nan)
         optimality, sigma = state.test.optimality, state.inner.sigma
-        return Report(x, state.value, optimality, state.violation, sigma, stage.phase, target)
+        return Report(
+            x,
+            state.value,
+            optimality,
+            self.schedule.form.violation(state.values),
+            sigma,
+            stage.phase,
+            target,
+        )
 
     def finish(self, state: State) -> Solution:
         form, w, test = self.schedule.form, state.inner.point.x, state.test
         inner = self._inner(state.stage, state.scales, w).finish(state.inner).carried
         carried = state.stage._asdict() | state.scales._asdict()
         carried |= {_INNER + name: value for name, value in inner.items()}
-        carried |= {"slacks": w[form.size :], "multipliers": test.multipliers}
+        carried |= {"slacks": w[form.size :], "multipliers": test.multipliers, "sizes": state.sizes}
         return form.solution(
             w,
+            state.values,
             test.multipliers,
             test.held,
             carried,
             fun=state.value,
             status=state.status,
             optimality=self.schedule.optimality(state),
-            violation=state.violation,
         )

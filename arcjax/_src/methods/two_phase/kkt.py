@@ -9,14 +9,24 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.least_norm import minres
 from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.kernels.matrices import jacobian_of
+from arcjax._src.parts import units as own
 from arcjax._src.parts.slacks import Slacked
 
 
 class Scales(NamedTuple):
-    """The sizes of the gradients of f and of each constraint."""
+    """The variables' units, and in those the sizes of the gradients of f and of each constraint."""
 
     objective: Array
     rows: Array
+    variables: Array
+
+    def units(self, form: Slacked) -> Array:
+        return form.join(self.variables, self.rows[form.equalities :])
+
+    def length(self, w: Array) -> Array:
+        """x's size."""
+        return largest(w[: self.variables.size] / self.variables)
 
 
 class Test(NamedTuple):
@@ -40,23 +50,29 @@ def _gradient(form: Slacked, w: Array) -> Array:
 
 def measure_scales(form: Slacked, w: Array, old: Scales) -> Scales:
     """A scale falls at most tenfold at a time, since a gradient may vanish at the solution."""
-    x = w[: form.size]
-    length, value = jnp.maximum(largest(x), 1), jnp.abs(form.problem.objective(x))
-    rows = form.jacobian(w, form.small).row_norms(form.join(jnp.ones_like(x)))
-    rows = jnp.maximum(
-        jnp.maximum(rows, old.rows / 10), 1e-3 * jnp.abs(form.constraints(w)) / length
-    )
-    objective = jnp.maximum(norm(_gradient(form, w)), old.objective / 10)
+    value, variables = jnp.abs(form.problem.objective(w[: form.size])), old.variables
+    length = jnp.maximum(old.length(w), 1)
+    rows = form.jacobian(w, form.small).row_norms(form.join(variables))
+    flat = own.FLAT_ROW * jnp.abs(form.constraints(w)) / length
+    rows = jnp.maximum(jnp.maximum(rows, old.rows / 10), flat)
+    objective = jnp.maximum(norm(_gradient(form, w) * form.join(variables)), old.objective / 10)
     objective = jnp.where(objective > 0, objective, jnp.where(value > 0, value, 1) / length)
-    return Scales(objective, jnp.where(rows > 0, rows, 1))
+    return Scales(objective, jnp.where(rows > 0, rows, 1), variables)
+
+
+def first_sizes(form: Slacked, x: Array) -> Array:
+    problem = form.problem
+    jacobian = jacobian_of(problem.constraints, x, form.small)
+    objective = *jax.value_and_grad(problem.objective)(x), 0.0
+    sizes = own.first_sizes(x, problem.domain, objective, problem.constraints(x), jacobian)
+    return own.filled(sizes, jnp.ones_like(x))
 
 
 def _strides(form: Slacked, w: Array, scales: Scales) -> tuple[Array, Array]:
     """The units of w's entries, and steps along ∇L that reach only the bounds that are near."""
-    units = form.join(jnp.ones(form.size, w.dtype), scales.rows[form.equalities :])
-    size = largest(w[: form.size])
+    size, units = scales.length(w), scales.units(form)
     near = form.problem.precision.nearness * jnp.where(size > 0, size, 1)
-    return units, near / scales.objective * units**2
+    return units, near * (units / scales.objective) * units
 
 
 def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) -> Test:
@@ -83,8 +99,8 @@ def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) 
 
 def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -> Test:
     """The test with `guess` corrected by least squares, as rounding in f − t spoils it."""
-    domain, (push, pull, _) = form.domain(), form.jacobian(w, False)
-    precision = form.problem.precision
+    domain, jacobian, precision = form.domain(), form.jacobian(w, False), form.problem.precision
+    push, pull = jacobian.push, jacobian.pull
     gradient, change = jax.linearize(lambda y: _gradient(form, y), w)
     lagrangian, (units, strides) = gradient - pull(guess), _strides(form, w, scales)
     face = (
@@ -94,22 +110,22 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     )
 
     def image(vector: Array) -> Array:
-        return push(units**2 * face(vector)) / scales.rows
+        return push(units * (units * face(vector))) / scales.rows
 
     correction = minres(lambda y: image(pull(y / scales.rows)), image(lagrangian), precision)
     test = at_multipliers(form, w, guess + linalg.finite_or_zero(correction) / scales.rows, scales)
     wobble = change(w * linalg.generic_vector(w.size, w.dtype))
-    return test._replace(rounding=precision.eps * linalg.finite_or_zero(norm(wobble)))
+    return test._replace(rounding=precision.eps * linalg.finite_or_zero(norm(units * wobble)))
 
 
 def stationary(test: Test, accuracy: Array | float) -> Array:
     return test.unblocked <= accuracy * test.reference + 1e3 * test.rounding
 
 
-def infeasibility(form: Slacked, w: Array, length: Array) -> Array:
+def infeasibility(form: Slacked, w: Array, lengths: Array) -> Array:
     """The worst violation, beside the size of its constraint's terms."""
     x = w[: form.size]
-    sizes = form.join(jnp.abs(x) + form.problem.precision.coarse * length)
+    sizes = form.join(jnp.abs(x) + form.problem.precision.coarse * lengths)
     shortfalls = jnp.abs(form.shortfalls(form.problem.constraints(x)))
     return largest(
         jnp.where(shortfalls > 0, shortfalls / form.jacobian(w, form.small).row_norms(sizes), 0)

@@ -20,11 +20,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import rarely, select
-from arcjax._src.kernels.linalg import largest, quotient
+from arcjax._src.kernels.domains import Projected
+from arcjax._src.kernels.linalg import largest, norm, quotient
 from arcjax._src.kernels.precision import Precision
-from arcjax._src.methods.base import first_status
+from arcjax._src.methods.base import Report, first_status
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
+from arcjax._src.parts import units as own
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # The first ε_P, as a share of x's size, and the factor by which each stage tightens it.
@@ -73,7 +75,7 @@ class Stages(Schedule):
         )
         infeasible = survey.infeasibility > 4 * self._precision.half
         if self.goal.feasibility is not None:
-            infeasible &= state.violation > self.goal.feasibility
+            infeasible &= self.form.violation(state.values) > self.goal.feasibility
         own_weights = stage.uniform == 0
         outgrown = own_weights & jnp.any(survey.scales.rows > OUTGROWN * state.scales.rows)
         retries = stuck & infeasible & own_weights
@@ -124,12 +126,12 @@ class Stages(Schedule):
             met |= jnp.sqrt(2 * state.value) <= residual_tol
         if self.goal.feasibility is None:
             return met & (survey.infeasibility <= 4 * self._precision.accuracy)
-        return met & (state.violation <= self.goal.feasibility)
+        return met & (self.form.violation(state.values) <= self.goal.feasibility)
 
     # Transitions
 
     def open(self, state: State, now: Now, survey: Survey) -> State:
-        radius = FIRST_RADIUS * jnp.maximum(largest(now.w[: self.form.size]), 1)
+        radius = FIRST_RADIUS * jnp.maximum(survey.scales.length(now.w), 1)
         stage = state.stage._replace(
             radius=radius,
             first_radius=radius,
@@ -183,20 +185,41 @@ class Stages(Schedule):
     def _rounding(self, state: State, now: Now) -> tuple[Array, Array]:
         """x's size, and the rounding in r."""
         least = state.stage.first_radius * self._precision.coarse
-        length = jnp.maximum(largest(now.w[: self.form.size]), least)
+        length = jnp.maximum(state.scales.length(now.w), least)
         return length, self._precision.eps * (length + jnp.abs(now.value) / state.scales.objective)
+
+    def _units(self, state: State) -> Array:
+        """A projection, and a first-order step, treat all variables alike."""
+        sizes = state.sizes
+        if isinstance(self.form.problem.domain, Projected) or self.merit.power == 1:
+            return jnp.ones_like(sizes)
+        return own.variable_units(sizes)
 
     def _survey(self, state: State, w: Array, multipliers: Array) -> Survey:
         form, stage, scales = self.form, state.stage, state.scales
         # The start's gradients may have been zero, and its scales mere guesses.
         opening = stage.phase == Phase.OPENING
         guessed = opening | (stage.phase == Phase.FEASIBILITY) & (stage.widest == jnp.inf)
-        known = kkt.Scales(~guessed * scales.objective, ~opening * scales.rows)
+        known = kkt.Scales(~guessed * scales.objective, ~opening * scales.rows, self._units(state))
         measured = kkt.measure_scales(form, w, known)
         test = kkt.at_best_multipliers(
             form, form.with_slacks(w[: form.size]), multipliers, measured
         )
-        return Survey(test, measured, kkt.infeasibility(form, w, stage.first_radius / FIRST_RADIUS))
+        return Survey(
+            test,
+            measured,
+            kkt.infeasibility(form, w, measured.variables * stage.first_radius / FIRST_RADIUS),
+        )
+
+    def criticality(self, state: State, report: Report) -> Array:
+        if self.merit.power == 1:
+            return report.optimality
+        point, units, domain = state.inner.point, state.scales.units(self.form), self.form.domain()
+        if isinstance(domain, Projected):
+            return report.optimality
+        step = -units * (units * point.gradient)
+        step = step if domain is None else domain.displacement(point.x, step)
+        return quotient(norm(step / units), jnp.sqrt(2 * point.value))
 
     def optimality(self, state: State) -> Array:
         """A solve that is cut short has moved since its last survey."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import Operator
+from arcjax._src.methods.base import Report
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.slacks import Slacked
@@ -57,8 +58,9 @@ class State(NamedTuple):
     scales: kkt.Scales
     test: kkt.Test
     value: Array
-    violation: Array
+    values: Array  # of the constraints
     extent: Array  # of w
+    sizes: Array  # the largest |x| so far, or a guess at it
     begun: Array
 
 
@@ -89,6 +91,10 @@ class Schedule(abc.ABC):
     @abc.abstractmethod
     def __call__(self, state: State, now: Now) -> tuple[State, Array]:
         """The next state, and whether r has changed."""
+
+    def criticality(self, state: State, report: Report) -> Array:
+        """That of r's size, from the inner algorithm's state and report."""
+        return report.optimality
 
     def optimality(self, state: State) -> Array:
         return state.test.optimality

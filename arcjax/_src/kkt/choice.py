@@ -1,0 +1,81 @@
+"""The cheapest way to a step, from the problem's sizes and patterns."""
+
+import math
+from typing import Any
+
+from jax import Array
+
+from arcjax._src import checks
+from arcjax._src.kkt.banded import Band
+from arcjax._src.kkt.base import Algebra
+from arcjax._src.kkt.colouring import Colouring
+from arcjax._src.kkt.dense import DenseAlgebra
+from arcjax._src.kkt.general import General
+from arcjax._src.kkt.products import MatrixFree
+from arcjax._src.kkt.sparse import Elimination, SparseAlgebra
+from arcjax._src.parts.problem import Problem
+
+# Up to this many variables a dense factor costs too little to look for a pattern.
+ALWAYS_DENSE = 64
+# Up to this many it beats products. Beyond, it does so only if constraints are many, since each
+# product then needs a projection.
+USUALLY_DENSE, LARGEST_DENSE, MANY_ROWS = 200, 3000, 0.25
+# The most entries in all tangents of one array, and in one stored matrix.
+MOST_TANGENTS = 2**25
+# LAPACK does about this many operations in the time of one in a scan.
+LIBRARY_SPEED = 10
+# Beyond these a pattern saves too little, and a scan's window leaves the fastest cache.
+MOST_COLOURS, WIDEST_BAND = 256, 64
+# In operations: a step's calls to the host, and the dearest factor, which takes about ten seconds.
+HOST_CALLS, MOST_OPERATIONS = 1e6, 2e10
+# A Jacobian of so few rows is stored whole, even beside a Hessian that is not.
+FEW_ROWS = 32
+
+
+def dense_algebra(problem: Problem, x: Array, rows: int) -> DenseAlgebra:
+    checks.fits_in_memory(
+        f"`subproblem=Dense()` on {x.size:,} variables and {rows:,} constraints",
+        x.size * (x.size + rows),
+        x.dtype.itemsize,
+        "Leave `subproblem` out, or pass subproblem=Lanczos(), which is matrix-free.",
+    )
+    return DenseAlgebra(problem, x.size)
+
+
+def _elimination(problem: Problem, hessian: Any, jacobian: Any, rival: float) -> Elimination | None:
+    """The cheapest for these patterns, if it takes fewer operations than its `rival`."""
+    if hessian is None or jacobian is None:
+        return None
+    colouring = Colouring(hessian, jacobian)
+    tangents = colouring.count * max(problem.width, jacobian.shape[0])
+    if colouring.count > MOST_COLOURS or tangents > MOST_TANGENTS:
+        return None
+    most, band = min(rival, MOST_OPERATIONS), Band(colouring)
+    if band.width <= WIDEST_BAND and band.operations < most:
+        return band
+    if most <= HOST_CALLS:
+        return None
+    general = General(colouring)
+    return general if HOST_CALLS + general.operations(most) < most else None
+
+
+def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
+    from scipy import sparse
+
+    if rows <= FEW_ROWS and rows * max(problem.width, x.size) <= MOST_TANGENTS:
+        return MatrixFree(problem, whole=True)
+    diagonal = sparse.eye_array(x.size, dtype=bool, format="csr")
+    return MatrixFree(
+        problem, False, _elimination(problem, diagonal, problem.patterns()[1], math.inf)
+    )
+
+
+def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
+    size = x.size
+    fits = size * max(problem.width, rows) <= MOST_TANGENTS or size <= 8
+    dense = fits and (size <= USUALLY_DENSE or size <= LARGEST_DENSE and rows >= MANY_ROWS * size)
+    if size > ALWAYS_DENSE or not fits:
+        rival = size**2 * (size / 3 + rows) / LIBRARY_SPEED if dense else math.inf
+        if (elimination := _elimination(problem, *problem.patterns(), rival)) is not None:
+            return SparseAlgebra(problem, elimination)
+    return DenseAlgebra(problem, size) if dense else matrix_free(problem, x, rows)

@@ -1,0 +1,43 @@
+"""Whole matrices, and one Cholesky factor of size n however many constraints there are."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from arcjax._src.kernels import factors, linalg
+from arcjax._src.kernels.matrices import Full
+from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, lifted, linearized
+
+
+@dataclasses.dataclass(frozen=True)
+class DenseAlgebra(Factoring):
+    size: int
+
+    @property
+    def products(self) -> int:
+        return self.size
+
+    def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
+        evaluation, products = linearized(self.problem, x, weight, multipliers)
+        hessian, columns = jax.tree.map(linalg.finite_or_zero, linalg.as_matrix(products, x))
+        return evaluation._replace(hessian=Full(hessian), jacobian=Full(columns.T))
+
+    def blank(self, x: Array, values: Array) -> tuple[Full, Full]:
+        return Full(jnp.zeros((x.size, x.size), x.dtype)), Full(
+            jnp.zeros((values.size, x.size), x.dtype)
+        )
+
+    def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored:
+        hessian, jacobian = matrices
+        assert isinstance(hessian, Full) and isinstance(jacobian, Full)
+        matrix = hessian.entries + linalg.matmul(jacobian.entries.T / dual, jacobian.entries)
+        factor = factors.dense_factor(matrix + np.eye(self.size, dtype=dual.dtype) * primal)
+        solve = lifted(jacobian, dual, lambda rows: factor.backward(factor.forward(rows)))
+        last = factor.forward(
+            jnp.asarray(np.eye(1, self.size), dual.dtype)
+        )  # NaN spreads to all of it.
+        return Factored(jnp.isfinite(jnp.sum(last)), solve)

@@ -1,0 +1,64 @@
+"""A Hessian known only by products, beside a Jacobian that is stored where that is cheap."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from arcjax._src.kernels import factors, linalg
+from arcjax._src.kernels.linalg import Operator, identity
+from arcjax._src.kernels.matrices import Full, Matrix, Products, Sparse, jacobian_of
+from arcjax._src.kernels.precision import Precision
+from arcjax._src.kkt.base import Algebra, Evaluation, Matrices, first_order, linearized
+from arcjax._src.kkt.sparse import Elimination
+
+
+@dataclasses.dataclass(frozen=True)
+class MatrixFree(Algebra):
+    whole: bool = False  # whether the Jacobian is stored whole
+    elimination: Elimination | None = None  # or else by its pattern, with a diagonal for a Hessian
+
+    @property
+    def products(self) -> int:
+        return 0
+
+    def jacobian(self, x: Array) -> Matrix:
+        jacobian = jacobian_of(self.problem.constraints, x, self.whole)
+        if self.elimination is None:
+            return jacobian
+        colouring = self.elimination.colouring
+        images = jax.vmap(jacobian.push)(colouring.seeds(x.dtype))
+        return colouring.jacobian_from(images, self.problem.constraints, x)
+
+    def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
+        at = first_order(self.problem, x, weight, multipliers)
+        return at._replace(jacobian=self.jacobian(x)) if self.whole or self.elimination else at
+
+    def blank(self, x: Array, values: Array) -> tuple[None, Matrix | None]:
+        if self.elimination is not None:
+            return None, Sparse.zeros(self.elimination.colouring.jacobian, x)
+        return None, Full(jnp.zeros((values.size, x.size), x.dtype)) if self.whole else None
+
+    def matrices(self, at: Evaluation, x: Array, weight: Any, multipliers: Array) -> Matrices:
+        products = linearized(self.problem, x, weight, multipliers)[1]
+        bend = lambda vector: products(vector)[0]
+        return Matrices(Products(bend, bend), at.jacobian or self.jacobian(x))
+
+    def preconditioner(self, jacobian: Matrix, dual: Array) -> Operator:
+        if isinstance(jacobian, Full):
+            matrix = factors.shifted(linalg.gram(jacobian.entries) + jnp.diag(dual))
+            inverse = factors.inverse_cholesky(matrix)
+            return lambda right: linalg.dot(inverse.T, linalg.dot(inverse, right))
+        if not isinstance(jacobian, Sparse) or self.elimination is None:
+            return identity
+        ones = jnp.ones(jacobian.places.shape[1], dual.dtype)
+        diagonal = jacobian.row_norms(ones) ** 2 + dual
+        dual = jnp.where(diagonal > 0, dual + Precision.of(dual).half * diagonal, 1)
+        nothing = Sparse.zeros(self.elimination.colouring.hessian, dual)
+        factored = self.elimination.factor(nothing, jacobian, ones, dual)
+        solve = lambda right: factored.solve(0 * ones[None], right[None])[1][0]
+        if not self.elimination.on_host:
+            return solve
+        return lambda right: lax.platform_dependent(right, cpu=solve, default=identity)

@@ -1,0 +1,53 @@
+"""Matrices that are stored by their patterns."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+from jax import Array
+
+from arcjax._src.kernels.matrices import Sparse
+from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, linearized
+from arcjax._src.kkt.colouring import Colouring
+
+
+class Elimination(abc.ABC):
+    """An order in which to factor KKT matrices of one pattern."""
+
+    on_host: ClassVar[bool] = False
+
+    def __init__(self, colouring: Colouring) -> None:
+        self.colouring = colouring
+
+    @abc.abstractmethod
+    def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseAlgebra(Factoring):
+    elimination: Elimination
+
+    @property
+    def products(self) -> int:
+        return self.elimination.colouring.count
+
+    @property
+    def on_host(self) -> bool:
+        return self.elimination.on_host
+
+    def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
+        colouring = self.elimination.colouring
+        at, products = linearized(self.problem, x, weight, multipliers)
+        bends, slopes = jax.vmap(products)(colouring.seeds(x.dtype))
+        jacobian = colouring.jacobian_from(slopes, self.problem.constraints, x)
+        return at._replace(hessian=colouring.hessian_from(bends), jacobian=jacobian)
+
+    def blank(self, x: Array, values: Array) -> tuple[Sparse, Sparse]:
+        colouring = self.elimination.colouring
+        return Sparse.zeros(colouring.hessian, x), Sparse.zeros(colouring.jacobian, x)
+
+    def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored:
+        hessian, jacobian = matrices
+        assert isinstance(hessian, Sparse) and isinstance(jacobian, Sparse)
+        return self.elimination.factor(hessian, jacobian, primal, dual)

@@ -1,0 +1,77 @@
+"""Solves with [[H + diag(primal), −Aᵀ], [A, diag(dual)]], where `dual` may be zero.
+
+The matrix that is factored has a little added to both diagonals, so that it needs no pivoting and
+A no full rank. Refinement takes that out again.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.linalg import Operator
+from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.refinement import refine
+from arcjax._src.kkt.base import Factoring, Matrices
+
+# The most solves with one factor, and the roundings of each pivot that are added to it.
+MOST_ROUNDS, PIVOT_ROUNDINGS = 6, 4
+
+
+class Approximate(NamedTuple):
+    definite: Array  # whether the matrix has the inertia of a minimizer
+    solve: Operator  # for rows of right sides, in the `units`
+    units: Array  # in which the equations weigh alike
+    compliance: Array  # of each row: about how far a unit of its multiplier moves it
+
+    def roughly(self, top: Array, bottom: Array) -> list[Array]:
+        """One solve, without refinement."""
+        right = jnp.concatenate([top, bottom]) / self.units
+        return jnp.split(self.solve(right[None])[0], [top.size])
+
+
+def factor_kkt(
+    algebra: Factoring, matrices: Matrices, primal: Array, dual: Array, curvature: Array | float
+) -> Approximate:
+    """`curvature` is a typical one, and positive."""
+    (hessian, jacobian), precision = matrices, Precision.of(primal)
+    stiffness = jnp.abs(hessian.diagonal()) + primal + curvature
+    compliance = jacobian.row_norms(jax.lax.rsqrt(stiffness)) ** 2
+    compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
+    # Half of the digits go to each side: to the constraints, and to curvature along them.
+    softened = dual + precision.half * compliance
+    pivots = stiffness + jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
+    floor = PIVOT_ROUNDINGS * precision.rounding * pivots
+    factored = algebra.factor(matrices, primal + floor, softened)
+    units = jnp.sqrt(jnp.concatenate([stiffness, dual + compliance]))
+
+    def solve(rows: Array) -> Array:
+        top, bottom = jnp.split(rows * units, [primal.size], axis=1)
+        return jnp.concatenate(factored.solve(top, bottom), axis=1)
+
+    return Approximate(factored.definite, solve, units, compliance)
+
+
+def solve_kkt(
+    factor: Approximate,
+    matrices: Matrices,
+    diagonals: tuple[Array, Array],
+    right: tuple[Array, Array],
+    wanted: Any,
+) -> list[Array]:
+    """The steps and the multipliers' changes, for each row of the right sides."""
+    (hessian, jacobian), (primal, dual), size = matrices, diagonals, right[0].shape[1]
+    precision = Precision.of(primal)
+    dual += precision.accuracy * factor.compliance  # Inconsistent rows then have a solution too.
+
+    def product(vector: Array) -> Array:
+        step, change = vector[:size], vector[size:]
+        top = hessian.push(step) + primal * step - jacobian.pull(change)
+        return jnp.concatenate([top, jacobian.push(step) + dual * change]) / factor.units
+
+    rows, wanted = jnp.concatenate(right, axis=1) / factor.units, factor.definite & wanted
+    solution = refine(
+        jax.vmap(product), factor.solve, rows, precision.projection, MOST_ROUNDS, wanted
+    )
+    return jnp.split(solution, [size], axis=1)

@@ -1,0 +1,68 @@
+"""How the barrier's weight μ falls: once its problem is solved, or sooner after Newton's step."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.control import computed_once
+from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.methods.ssarcqk.model import Model
+from arcjax._src.methods.ssarcqk.state import RELAXATION, Pass, Setting, State
+
+# μ falls by at least this factor, and at last quadratically.
+FALL = 0.1
+# Its problem is solved once the error is within so many μ, or Newton's decrement is.
+ERROR, DECREMENT = 30, 0.1
+# Before that, μ stays above this share of the error's square, or steps would jam at the bounds.
+UNSOLVED = 0.1
+# The share of a user's tolerance that the barrier may take.
+OF_TOLERANCE = 0.05
+
+
+def least_weight(setting: Setting, state: State, model: Model) -> Array:
+    """A μ whose effect on the solution is rounding, or is well within the tolerance."""
+    precision, count, tol = setting.precision, setting.barrier.count, setting.goal.tol
+    x = jnp.abs(state.iterate.w[: model.size]) / state.units.variables
+    energy = dot(
+        jnp.abs(model.gradient[: model.size]), x
+    ) + precision.coarse * model.curvature * dot(x, x)
+    energy += model.restoring * dot(model.residuals, model.residuals)
+    least = jnp.maximum(precision.eps * energy / count, precision.vanished * precision.half)
+    if tol is not None:
+        enough = OF_TOLERANCE * tol / state.units.objective / jnp.sqrt(count)
+        if setting.form.slacks and (allowed := setting.goal.feasibility) is not None:
+            widening = RELAXATION * norm(state.units.rows[setting.form.equalities :])
+            enough = jnp.minimum(enough, OF_TOLERANCE * allowed / widening)
+        least = jnp.where(state.optimizing, jnp.maximum(enough, precision.coarse * least), least)
+    return least
+
+
+def _next_weight(setting: Setting, state: State, model: Model) -> Array:
+    barrier, pairs, weight = setting.barrier, state.iterate.pairs, state.controls.barrier
+    error = jnp.maximum(
+        largest(model.lagrangian - model.scale * barrier.force(pairs.duals)),
+        largest(model.residuals + model.restoring * model.multipliers),
+    )
+    off_centre = largest(barrier.present * (pairs.gaps * pairs.duals - weight))
+    solved = jnp.maximum(error, off_centre) <= ERROR * weight
+    solved |= (state.progress.decrement <= DECREMENT * weight) | (state.progress.idle > 0)
+    level = jnp.where(state.optimizing, 1, state.controls.milestone**2)
+    monotone = jnp.where(solved, weight * jnp.minimum(FALL, weight / level), weight)
+
+    # As in Mehrotra's rule, a step that the bounds cut short leaves more of the complementarity.
+    step, mean = state.proposal, barrier.complementarity(pairs)
+    kept = jnp.maximum(jnp.minimum(FALL, mean), (1 - step.share) ** 4)
+    adaptive = jnp.maximum(kept * mean, UNSOLVED * error**2)
+    trusted = state.optimizing & (state.kind == Pass.JUDGE) & step.newton
+    return jnp.where(trusted, jnp.minimum(monotone, adaptive), monotone)
+
+
+def lowered(setting: Setting, state: State, model: Model, least: Array) -> tuple[State, Model]:
+    if setting.barrier.box is None:
+        return state, model
+    weight = state.controls.barrier
+    following = jnp.minimum(jnp.maximum(_next_weight(setting, state, model), least), weight)
+    if state.warm is not None:
+        following = jnp.where(state.warm > 0, weight, following)
+    weight = jnp.where(state.last.accepted & (state.kind > Pass.START), following, weight)
+    state = state._replace(controls=state.controls._replace(barrier=computed_once(weight)))
+    return state, model._replace(residuals=setting.residuals(state))

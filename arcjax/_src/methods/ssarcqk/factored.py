@@ -1,0 +1,130 @@
+"""The composite step from one factor of the KKT matrix, shifted by λ.
+
+The vertical step is the shortest in the shifted model's own norm. So it has no cross term with the
+horizontal one, which solves (9a) as it stands, and the factor's inertia is the test (9b).
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels import linalg
+from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.linalg import dot, norm, quotient
+from arcjax._src.kernels.precision import Precision, almost_zero
+from arcjax._src.kkt.base import Factoring
+from arcjax._src.kkt.system import factor_kkt, solve_kkt
+from arcjax._src.methods.ssarcqk.model import Model
+from arcjax._src.methods.ssarcqk.state import Controls
+
+# t in (10c): σ‖s‖ may pass λ by this factor. A closer match costs factorizations and saves no step.
+SAMPLING = 10
+# After a wrong inertia λ starts from this share of a typical curvature, or this factor below what
+# was last needed. It grows by this factor, and by its square after so many tries.
+FIRST_SHIFT, SHIFT_FALL, GROWTH, SLOW_TRIES = 1e-4, 10, 4, 3
+# Enough to cross the range of a double; and for inverse iteration to find negative curvature.
+MOST_TRIES = 40
+
+
+class Parts(NamedTuple):
+    """The horizontal step and the vertical one, as two rows."""
+
+    steps: Array
+    changes: Array  # that they make in the multipliers
+    correction: Array  # cancels the constraints' curvature along their sum, once cut to the radius
+    shift: Array  # λ
+    indefinite: Array
+    escaping: Array  # the horizontal step is one of negative curvature, and of no set length
+    products: Array
+
+
+class _Search(NamedTuple):
+    parts: Parts
+    following: Array  # the next λ
+    top: Array  # the horizontal step's right side
+    tries: Array
+    going: Array
+
+
+def within_radius(controls: Controls, lengths: Array) -> Array:
+    """The share of each step that is taken, as in (5)."""
+    return jnp.minimum(quotient(controls.radius, lengths, 1), 1)
+
+
+def factored_parts(
+    algebra: Factoring, model: Model, controls: Controls, probe: Array, wanted: Array
+) -> Parts:
+    """With `probe`, look for negative curvature instead."""
+    size, equalities, restoring = model.size, model.equalities, model.restoring
+    jacobian, half = model.matrices.jacobian, Precision.of(model.scale).half
+    gradient = ~probe * (model.lagrangian + controls.barrier * model.barrier)
+    # Slacks are eliminated: each moves by −give·(its gradient + its multiplier's change).
+    give = jnp.pad(1 / jnp.maximum(model.stiffness[size:], almost_zero(gradient)), (equalities, 0))
+    pull = jnp.pad(gradient[size:], (equalities, 0))
+    pulls = jnp.stack([pull, 0 * pull])
+    offsets = ~probe * jnp.stack(
+        [restoring * (model.residuals + model.multipliers), (1 - restoring) * model.residuals]
+    )
+    # Where J has no full rank, multipliers would keep for ever what Jᵀ does not see of them.
+    share = controls.forgetting * (1 - restoring) * ~probe
+    forgotten = jnp.where(jnp.arange(give.size) < equalities, share * model.multipliers, 0)
+    free = model.scale[:size] > 0
+    typical = model.curvature + controls.barrier + restoring + almost_zero(gradient)
+    typical += Precision.of(gradient).coarse * linalg.largest(model.gradient)  # where all is linear
+    least = jnp.minimum(controls.deficit / SHIFT_FALL, typical)
+    least = jnp.where(controls.deficit > 0, least, FIRST_SHIFT * typical)
+
+    def attempt(last: _Search) -> _Search:
+        shift, tries = last.following, last.tries + 1
+        diagonals = model.stiffness[:size] + shift + ~free * typical, give + restoring
+        factor = factor_kkt(algebra, model.matrices, *diagonals, typical + shift)
+        right = jnp.stack([last.top, 0 * last.top]), -offsets - give * pulls
+        moves, changes = solve_kkt(
+            factor, model.matrices, diagonals, right, ~probe | last.parts.indefinite
+        )
+        # A matrix that is definite only by what `factor_kkt` adds to it gives no solution at all.
+        singular = ~jnp.any(jnp.concatenate([moves[0], changes[0]])) & jnp.any(last.top) & ~probe
+        definite = factor.definite & ~singular
+        across, toward = lengths = norm(moves)
+        remainder = ~probe * model.remainder(dot(moves.T, within_radius(controls, lengths)))
+        move, change = factor.roughly(0 * last.top, -remainder)
+
+        moves = jnp.concatenate([moves, move[None]])
+        changes = jnp.stack([changes[0] - forgotten, changes[1], change])
+        # An active slack is known better from its multiplier, and any other from its row.
+        by_row = jax.vmap(jacobian.push)(moves) + jnp.concatenate([offsets, remainder[None]])
+        by_multiplier = -give * (jnp.pad(pulls, ((0, 1), (0, 0))) + changes)
+        slacks = jnp.where(give < factor.compliance, by_multiplier, by_row + restoring * changes)
+        steps = jnp.concatenate([moves, slacks[:, equalities:]], axis=1)
+
+        bend = quotient(model.energy(steps[0]), across**2)
+        matching = controls.sigma * jnp.hypot(across, jnp.minimum(toward, controls.radius))  # (9c)
+        close = (matching <= SAMPLING * shift) | (matching - shift <= jnp.abs(bend + shift))
+        raised = jnp.sqrt(matching * jnp.maximum(shift, jnp.abs(bend + shift)))
+        convexified = jnp.maximum(GROWTH * shift, least) * jnp.where(tries > SLOW_TRIES, GROWTH, 1)
+
+        indefinite = last.parts.indefinite | ~definite
+        escaping = probe & definite & (bend < -half * typical)
+        done = definite & jnp.where(probe, escaping | ~indefinite, close | (across == 0))
+        return _Search(
+            Parts(
+                steps[:2], changes[:2], steps[2], shift, indefinite, escaping, last.parts.products
+            ),
+            jnp.where(definite, jnp.where(probe, shift, raised), convexified),
+            jnp.where(probe & definite, quotient(moves[0], across), last.top),
+            tries,
+            ~done & (tries < MOST_TRIES),
+        )
+
+    no, zeros = jnp.array(False), jnp.zeros((2, gradient.size), gradient.dtype)
+    seed = free * linalg.generic_vector(size, gradient.dtype)
+    start = _Search(
+        Parts(zeros, 0 * offsets, zeros[0], 0 * typical, no, no, jnp.int32(0)),
+        jnp.where(probe, 4 * half * typical, controls.shift),
+        jnp.where(probe, seed, -gradient[:size] - jacobian.pull(forgotten)),
+        jnp.int32(0),
+        wanted,
+    )
+    return while_loop(lambda search: search.going, attempt, start).parts

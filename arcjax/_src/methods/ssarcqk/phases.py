@@ -1,0 +1,189 @@
+"""How a solve starts, and how it passes between optimizing and restoring feasibility.
+
+Restoration lowers ½‖c‖² by the same steps, until the violation has fallen tenfold.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.control import select
+from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.kkt.base import Matrices
+from arcjax._src.methods.ssarcqk.barrier import MARGIN, Pairs
+from arcjax._src.methods.ssarcqk.state import (
+    Controls,
+    Iterate,
+    Noise,
+    Pass,
+    Setting,
+    State,
+    Units,
+    no_progress,
+)
+from arcjax._src.parts import units as own
+
+# In the `Units`: μ as Ipopt's, a σ that leaves Newton's step alone, the radius for each variable,
+# and the funnel as a multiple of the start's violation or of 1.
+FIRST_BARRIER, FIRST_SIGMA, FIRST_RADIUS, FIRST_FUNNEL = 0.1, 1e-3, 3, 2
+# Restoration begins after this many rejections or steps with no milestone, or once the multipliers
+# have grown by this factor since one. It ends at this share of the violation.
+PATIENCE, BLOW_UP, RESTORED = 8, 1e3, 0.1
+# The share of its unit that a row keeps at each step, since its gradient may vanish on the way.
+ROW_MEMORY = 0.9
+
+
+def first_controls(setting: Setting, zero: Array) -> Controls:
+    return Controls(*[zero] * len(Controls._fields))._replace(
+        sigma=zero + FIRST_SIGMA,
+        radius=zero + FIRST_RADIUS * setting.form.size**0.5,
+        barrier=zero + FIRST_BARRIER * jnp.any(setting.barrier.present),
+        record=zero + jnp.inf,
+        forgetting=zero + 1,
+        milestone=zero + jnp.inf,
+        milestone_force=zero + jnp.inf,
+    )
+
+
+class Beginning(NamedTuple):
+    kind: Array
+    iterate: Iterate
+    units: Units
+    controls: Controls
+    warm: Array | None = None
+
+
+def _without_multipliers(setting: Setting, w: Array) -> Iterate:
+    ones = jnp.ones(setting.barrier.present.shape, w.dtype)
+    return Iterate(w, jnp.zeros(setting.form.equalities, w.dtype), Pairs(ones, 0 * ones))
+
+
+def beginning(setting: Setting, x: Array) -> Beginning:
+    ones, zero = jnp.ones_like(x), jnp.zeros((), x.dtype)
+    units = Units(0 * ones, ones, ones, jnp.ones(setting.form.rows, x.dtype), zero + 1)
+    iterate = _without_multipliers(setting, setting.form.join(x))
+    return Beginning(jnp.int32(Pass.SURVEY), iterate, units, first_controls(setting, zero))
+
+
+def before_the_start(setting: Setting, state: State, starts: Array) -> State:
+    """If it `starts`, the state whose next pass does, from its point moved off the bounds."""
+    w = setting.barrier.inside(state.iterate.w, setting.scale(state.units))
+    zero = 0 * state.optimality
+    fresh = state._replace(
+        kind=jnp.int32(Pass.START),
+        proposal=state.proposal._replace(iterate=_without_multipliers(setting, w)),
+        units=state.units._replace(objective=zero + 1),
+        controls=first_controls(setting, zero),
+        progress=no_progress(zero),
+        warm=None if state.warm is None else zero,
+    )
+    return select(starts, fresh, state)
+
+
+def has_outgrown_its_units(setting: Setting, state: State) -> Array:
+    """Whether a variable is so far beyond its first unit that f's unit and μ mean nothing."""
+    return jnp.any(setting.precision.half * state.units.variables > state.units.first_variables)
+
+
+def survey(setting: Setting, state: State, matrices: Matrices) -> State:
+    """Guess the variables' sizes."""
+    form, at = setting.form, state.at
+    objective = at.value, at.gradient, matrices.hessian.diagonal()
+    sizes = own.first_sizes(
+        state.iterate.w[: form.size], form.problem.domain, objective, at.values, matrices.jacobian
+    )
+    return state._replace(
+        units=state.units._replace(sizes=own.filled(sizes, setting.barrier.free[: form.size]))
+    )
+
+
+def measure(setting: Setting, state: State, matrices: Matrices) -> State:
+    """The units and the noise at the current point."""
+    form, at, units, precision = setting.form, state.at, state.units, setting.precision
+    x, free = jnp.abs(state.iterate.w[: form.size]), setting.barrier.free[: form.size]
+    sizes = jnp.maximum(units.sizes, free * x)
+    variables = own.variable_units(sizes)
+    rows = own.row_units(matrices.jacobian, free * variables, at.values, form.shortfalls(at.values))
+    starts = state.kind <= Pass.START
+    rows = jnp.where(
+        starts, jnp.where(rows > 0, rows, 1), jnp.maximum(rows, ROW_MEMORY * units.rows)
+    )
+    adapts = starts | state.last.accepted & state.optimizing & (state.controls.uniform == 0)
+    units = units._replace(
+        sizes=sizes,
+        variables=variables,
+        first_variables=jnp.where(starts, variables, units.first_variables),
+        rows=jnp.where(adapts, rows, units.rows),
+    )
+    terms = matrices.jacobian.row_norms(x + precision.coarse * variables)
+    violation = 2 * precision.rounding * norm(terms / units.rows)
+    slopes = precision.rounding * dot(jnp.abs(at.gradient), x)
+    objective = (precision.noise(at.value) + 2 * slopes) / units.objective
+    objective += 2 * precision.rounding * dot(jnp.abs(setting.multipliers(state.iterate)), terms)
+    return state._replace(units=units, noise=Noise(objective, violation, terms))
+
+
+def start(setting: Setting, state: State, matrices: Matrices) -> State:
+    """f's unit, and the slacks and their duals."""
+    form, barrier, at, units = setting.form, setting.barrier, state.at, state.units
+    columns = setting.scale(units)[: form.size]
+    unit = largest(at.gradient * columns)
+    level = jnp.maximum(largest(columns * matrices.hessian.row_norms(columns)), jnp.abs(at.value))
+    unit = jnp.where(unit > setting.precision.half * level, unit, jnp.where(level > 0, level, 1))
+    slacks = jnp.maximum(at.values, MARGIN * units.rows)[form.equalities :]
+    w = form.join(state.iterate.w[: form.size], slacks)
+    pairs = barrier.centered(barrier.gaps(w), state.controls.barrier)
+    iterate = state.iterate._replace(w=w, pairs=pairs)
+    at = at._replace(
+        lagrangian=at.gradient / unit - matrices.jacobian.pull(setting.multipliers(iterate)),
+        hessian=jax.tree.map(lambda entries: entries / unit, at.hessian),
+    )
+    return state._replace(iterate=iterate, at=at, units=units._replace(objective=unit))
+
+
+def with_room_in_the_funnel(setting: Setting, state: State) -> State:
+    """It holds the current point even if the rows' units have changed."""
+    violation = setting.infeasibility(state)
+    first, kept = (
+        FIRST_FUNNEL * jnp.maximum(violation, 1),
+        jnp.maximum(state.controls.funnel, violation),
+    )
+    funnel = jnp.where(state.kind <= Pass.RESUME, first, kept)
+    return state._replace(controls=state.controls._replace(funnel=funnel))
+
+
+def is_jammed(setting: Setting, state: State) -> Array:
+    """Whether optimizing steps have stopped bringing feasibility nearer."""
+    progress, force = state.progress, norm(setting.multipliers(state.iterate) * state.units.rows)
+    slow = jnp.maximum(progress.rejections, progress.crawl) >= PATIENCE
+    return slow | (progress.crawl > 0) & (force > BLOW_UP * state.controls.milestone_force)
+
+
+def switch(setting: Setting, state: State, leave: Array, uniform: Array) -> State:
+    """The state from which the next pass begins the other phase, or restoration anew."""
+    barrier, controls, units, iterate = setting.barrier, state.controls, state.units, state.iterate
+    units = units._replace(rows=jnp.where(uniform, largest(units.rows), units.rows))
+    violation = setting.infeasibility(state._replace(units=units))
+    weight = jnp.where(leave, controls.shelved_barrier, 0.01 * violation**2 / barrier.count)
+    controls = first_controls(setting, 0 * weight)._replace(
+        sigma=jnp.where(leave, FIRST_SIGMA, 0.1 * violation),
+        barrier=weight * jnp.any(barrier.present),
+        funnel=jnp.where(leave, jnp.minimum(controls.funnel, controls.milestone), controls.funnel),
+        record=jnp.minimum(controls.record, jnp.where(state.optimizing, state.at.value, jnp.inf)),
+        restoring=~leave,
+        uniform=uniform & ~leave,
+        shelved_barrier=jnp.where(state.optimizing, controls.barrier, controls.shelved_barrier),
+        milestone=jnp.where(leave, jnp.inf, violation),
+    )
+    fresh = Iterate(
+        iterate.w, 0 * iterate.multipliers, barrier.centered(iterate.pairs.gaps, weight)
+    )
+    return state._replace(
+        kind=jnp.int32(Pass.TAKE),
+        proposal=state.proposal._replace(iterate=fresh),
+        units=units,
+        controls=controls,
+        progress=no_progress(0 * weight),
+    )

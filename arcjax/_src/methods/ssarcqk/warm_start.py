@@ -1,0 +1,128 @@
+"""Going on from an earlier solve, whose data or bounds may have moved.
+
+After a solution μ is rounding, and to raise and lower it again would take a dozen steps. So the
+first steps are Newton's on a smoothed complementarity (Chen and Harker, 1993), under which a bound
+becomes active or free at once. If they do not settle, the barrier starts afresh.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src.kernels.control import select
+from arcjax._src.kernels.linalg import largest
+from arcjax._src.methods.base import same_shapes
+from arcjax._src.methods.ssarcqk.barrier import MARGIN, SPENT, Barrier, Cut, Pairs
+from arcjax._src.methods.ssarcqk.phases import Beginning
+from arcjax._src.methods.ssarcqk.state import Controls, Iterate, Pass, Setting, State, Units
+from arcjax._src.status import PROPOSED, RUNNING, Status
+
+# Long steps that the active set gets to settle.
+WARM_STEPS = 12
+# √μ is this share of the most by which a step takes a gap or a dual below 0, up to a limit. With
+# less, bounds that cannot all be active blow up the multipliers; with more, steps are wasted.
+SMOOTHING, MOST_CONFLICT = 0.05, 0.1
+
+_UNITS = ("sizes", "variables", "first_variables", "rows")
+
+
+def carried(setting: Setting, state: State) -> dict[str, Array]:
+    iterate, status = state.iterate, state.status
+    ended = (status == Status.CONVERGED) | (status == PROPOSED) | (status == Status.PRECISION_LIMIT)
+    paused = (status == RUNNING) & (state.kind == Pass.JUDGE)
+    warm = 0 if state.warm is None else state.warm
+    scalars = *state.controls, state.units.objective, ended & state.optimizing, paused, warm
+    return {
+        **{name: getattr(state.units, name) for name in _UNITS},
+        **iterate.pairs._asdict(),
+        "slacks": iterate.w[setting.form.size :],
+        "multipliers": iterate.multipliers,
+        "scalars": jnp.array(scalars, iterate.w.dtype),  # Each array that is returned costs time.
+    }
+
+
+def resumed(setting: Setting, cold: Beginning, carried: dict[str, Array]) -> Beginning:
+    """A solve that failed, or that the first release stored, gives only its x."""
+    form, barrier, blank = setting.form, setting.barrier, cold.iterate
+    same_shapes(carried, {"slacks": blank.w[form.size :], "gaps": blank.pairs.gaps})
+    if "scalars" not in carried:
+        return cold
+    same_shapes(carried, {"rows": cold.units.rows})
+    *own, objective, solved, paused, steps = carried["scalars"]
+    units = Units(**{name: carried[name] for name in _UNITS}, objective=objective)
+    controls = Controls(*own)
+    bounded, solved = jnp.any(barrier.present), solved > 0
+    weight = bounded * jnp.where(controls.barrier > 0, controls.barrier, setting.precision.eps)
+    anew = cold.controls._replace(
+        sigma=jnp.minimum(controls.sigma, cold.controls.sigma), forgetting=0.0
+    )
+    controls = select(solved, anew, controls)._replace(barrier=weight)
+
+    w, scale = form.join(blank.w[: form.size], carried["slacks"]), setting.scale(units)
+    w, gaps = _within_moved_bounds(barrier, w, carried["gaps"], scale * jnp.minimum(weight, MARGIN))
+    duals = jnp.where(
+        gaps == carried["gaps"],
+        barrier.present * carried["duals"],
+        barrier.centered(gaps, weight).duals,
+    )
+    iterate = Iterate(w, carried["multipliers"], barrier.safeguarded(Pairs(gaps, duals), weight))
+    steps = bounded * jnp.where(solved, 1 + WARM_STEPS, steps)
+    warm, cold = (
+        Beginning(jnp.int32(Pass.RESUME), iterate, units, controls, steps),
+        cold._replace(warm=0 * steps),
+    )
+    return select(solved | (paused > 0), warm, cold)
+
+
+def _within_moved_bounds(
+    barrier: Barrier, w: Array, known: Array, least: Array
+) -> tuple[Array, Array]:
+    """w and its gaps, where a bound that has come up to w leaves it the `least` gap."""
+    measured = barrier.signs * (w - barrier.ends)
+    reached = barrier.present & (measured <= 0) & (known > barrier.rounding(w))
+    least = jnp.minimum(least, MARGIN * barrier.width)
+    w += barrier.force(reached * least)
+    return w, barrier.gaps(w, jnp.where(reached, least, known))
+
+
+def smoothed_step(setting: Setting, state: State, step: Array, scale: Array, least: Array) -> Cut:
+    """Each pair keeps the gap less the dual from Newton's step, with μ for their product."""
+    barrier, pairs, old = setting.barrier, state.iterate.pairs, state.controls.barrier
+    unit, growth = jnp.where(barrier.free, scale, 1), barrier.growth(scale * step)
+    gaps, duals = (pairs.gaps + growth) / unit, (old - pairs.duals * growth) / pairs.gaps * unit
+    conflicts = jnp.where(
+        barrier.present, jnp.maximum(-gaps, jnp.minimum(-duals, largest(step))), 0
+    )
+    weight = jnp.maximum((SMOOTHING * jnp.clip(jnp.max(conflicts), 0, MOST_CONFLICT)) ** 2, least)
+
+    lead = gaps - duals
+    larger = (jnp.abs(lead) + jnp.hypot(lead, 2 * jnp.sqrt(weight))) / 2
+    # A freed variable need only be far enough for its barrier to be soft.
+    enough = jnp.maximum(gaps, jnp.sqrt(weight) / SMOOTHING)
+    wanted = jnp.where(lead < 0, weight / larger, jnp.minimum(larger, enough))
+    wanted = jnp.minimum(wanted, barrier.width / unit / 2)
+
+    side = jnp.argmin(jnp.where(barrier.present, gaps, jnp.inf), axis=0)
+    near = barrier.present & (jnp.arange(len(gaps))[:, None] == side)
+    step += barrier.force(jnp.where(near, wanted - gaps, 0))
+    following = jnp.where(near, wanted * unit, pairs.gaps + barrier.growth(scale * step))
+    active = near & (lead < 0)
+    at_bound = jnp.sum(jnp.where(active, barrier.ends + barrier.signs * following, 0), axis=0)
+    w = jnp.where(jnp.any(active, axis=0), at_bound, state.iterate.w + scale * step)
+    smoothed = jnp.maximum(old, weight) > SPENT * least
+    return Cut(
+        step, jnp.ones_like(weight), w, barrier.centered(following, weight), weight, smoothed
+    )
+
+
+def counted(setting: Setting, state: State, accepted: Array) -> Array | None:
+    """It falls with each long step, is 1 once the warm start has failed, and 0 without one."""
+    if state.warm is None:
+        return None
+    step = state.proposal
+    long = (step.motion > setting.precision.coarse) | ~step.newton
+    counts = long & ~step.escaping & (state.kind == Pass.JUDGE) & (state.warm > 0)
+    return jnp.where(counts, jnp.where(accepted, state.warm - 1, 1), state.warm)
+
+
+def has_failed(state: State, jammed: Array) -> Array | bool:
+    return state.warm is not None and (state.warm == 1) | (state.warm > 0) & jammed
