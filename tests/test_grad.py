@@ -94,3 +94,26 @@ def test_a_failed_lane_gets_zero_and_spoils_no_other():
 
     shared, own = jax.grad(total, (0, 1))(2.0, jnp.array([1, np.nan, 3]))
     close([shared, *own], [4, 2, 0, 2])
+
+
+@pytest.mark.parametrize("method", [None, arcjax.ARC(subproblem=arcjax.Lanczos())])
+def test_a_large_derivative_in_any_units(method):
+    units = np.logspace(-6, 6, 400)
+    coupled = method is None
+
+    def argmin(level):
+        distance = lambda x: 1e-9 * jnp.sum((x / units - level * (not coupled)) ** 2)
+        eq = (lambda x: 1e5 * (jnp.mean(x / units) - level)) if coupled else None
+        return arcjax.minimize(distance, units, eq=eq, method=method).x / units
+
+    close(jax.jacfwd(argmin)(2.0), np.ones(400), 1e-6)
+
+
+def test_a_derivative_that_cannot_be_computed_is_nan():
+    # With no steps the point is not examined, and this Hessian is beyond what float32 can invert.
+    def argmin(shift):
+        bends = lambda x: jnp.diff(x, 2, prepend=jnp.zeros(2, x.dtype))
+        energy = lambda x: jnp.sum(bends(x) ** 2) - shift * jnp.sum(x)
+        return arcjax.minimize(energy, np.ones(2000, np.float32), max_steps=0).x
+
+    assert np.isnan(jax.jacfwd(argmin)(np.float32(1))).all()

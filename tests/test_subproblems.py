@@ -6,7 +6,7 @@ from helpers import close
 
 from arcjax import Dense, Lanczos
 from arcjax._src.kernels import factors, krylov
-from arcjax._src.kernels.least_norm import minres, pseudo_inverse
+from arcjax._src.kernels.least_norm import balancing, minres, pseudo_inverse
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems import shifts
 from arcjax._src.subproblems.base import Quadratic, Request
@@ -101,5 +101,5 @@ def test_singular_indefinite_systems_get_the_least_norm_solution():
     right, _, _, basis = random_model(2, 6)
     matrix = jnp.array(basis * [-3, -1, 0, 0, 2, 5] @ basis.T)
     right, inverse = matrix @ right, np.linalg.pinv(matrix, 1e-10)
-    close(pseudo_inverse(matrix, Precision.of(matrix))(right), inverse @ right)
+    close(pseudo_inverse(matrix, balancing(matrix), Precision.of(matrix))(right), inverse @ right)
     close(minres(lambda v: matrix @ v, right, Precision.of(matrix)), inverse @ right)

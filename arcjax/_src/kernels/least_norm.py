@@ -1,6 +1,5 @@
 """The least-norm solution of a symmetric system that may be singular or indefinite."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,19 +11,20 @@ from arcjax._src.kernels.krylov import Recurrence
 from arcjax._src.kernels.linalg import Operator, quotient
 from arcjax._src.kernels.precision import Precision
 
-# The most unknowns, and entries in all tangents of one array, for an explicit matrix.
-DENSE_SIZE, DENSE_TANGENTS = 300, 2**24
 
-
-def pseudo_inverse(matrix: Array, precision: Precision) -> Operator:
-    """The rank is judged after equilibration, so that units do not decide it."""
+def balancing(matrix: Array) -> Array:
+    """Factors for the rows and columns that leave 1 as the largest entry of each."""
 
     def equilibrate(_: int, scale: Array) -> Array:  # Ruiz (2001)
         largest = jnp.max(jnp.abs(matrix) * scale, axis=1) * scale
         return scale * quotient(1, jnp.sqrt(largest), 1)
 
     diagonal = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    scale = lax.fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
+    return lax.fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
+
+
+def pseudo_inverse(matrix: Array, scale: Array, precision: Precision) -> Operator:
+    """The rank is judged under a `balancing` scale, so that units do not decide it."""
     values, vectors = jnp.linalg.eigh(linalg.finite_or_zero(matrix * scale * scale[:, None]))
     kept = jnp.abs(values) > 4 * len(matrix) * precision.rounding * linalg.largest(values)
     vectors *= scale[:, None]
@@ -91,11 +91,3 @@ def minres(product: Operator, right: Array, precision: Precision) -> Array:
         most,
     )
     return while_loop(lambda state: state.remaining > 0, advance, start).solution
-
-
-def least_norm_solver(
-    size: int, precision: Precision, width: int
-) -> Callable[[Operator, Array], Array]:
-    if size <= 8 or (size <= DENSE_SIZE and size * width <= DENSE_TANGENTS):
-        return lambda product, b: pseudo_inverse(linalg.as_matrix(product, b), precision)(b)
-    return lambda product, right: minres(product, right, precision)

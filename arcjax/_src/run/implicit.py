@@ -19,13 +19,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
-from arcjax._src.kernels.least_norm import least_norm_solver
 from arcjax._src.kernels.linalg import Operator, dot, identity, largest
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.batching import in_groups
 from arcjax._src.run.compiled import Packed
 from arcjax._src.run.loop import Outcome
+from arcjax._src.run.tangent_system import TangentSystem
 from arcjax._src.status import has_derivative
 
 
@@ -113,7 +113,8 @@ def _tangent(
     shift = jnp.concatenate([carried_along, 0 * multipliers])
     if problem.domain is not None:
         direct += derivative(shift)
-    solve = least_norm_solver(at_solution.size, problem.precision, problem.width)
+    units = solution.carried.get("variables", jnp.ones_like(x))
+    solve = TangentSystem(problem, x, multipliers, units, on_face)
     right = on_face(shift / stride - direct)
     motion = on_face(lax.custom_linear_solve(system, right, solve, symmetric=True))
 
