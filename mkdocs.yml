@@ -4,6 +4,7 @@ nav:
   - index.md
   - methods.md
   - stopping.md
+  - constraints.md
   - fitting.md
   - jax.md
   - long-runs.md

@@ -85,20 +85,22 @@ def slsqp(fun, bounds=None, **constraints):
     return solve
 
 
+def _filling(function, data=()):
+    """Ipopt passes the array for the answer last."""
+    compiled = jax.jit(function)
+
+    def fill(*arguments):
+        arguments[-1][:] = compiled(*arguments[:-1], *data)
+        return arguments[-1]
+
+    return fill
+
+
 def ipopt(fun, start, bounds=None, eq=lambda x: x[:0], ineq=lambda x: x[:0]):
     import ipyopt
 
     def values(x):
         return jnp.concatenate([eq(x), ineq(x)])
-
-    def into(function):
-        compiled = jax.jit(function)
-
-        def fill(*arguments):
-            arguments[-1][:] = compiled(*arguments[:-1])
-            return arguments[-1]
-
-        return fill
 
     size, equalities, rows = start.size, eq(start).size, values(start).size
     lower, upper = (np.array(np.broadcast_to(end, size)) for end in bounds or (-np.inf, np.inf))
@@ -114,10 +116,55 @@ def ipopt(fun, start, bounds=None, eq=lambda x: x[:0], ineq=lambda x: x[:0]):
         tuple(np.indices((rows, size)).reshape(2, -1)),
         triangle,
         lambda x: float(objective(x)),
-        into(jax.grad(fun)),
-        into(values),
-        into(lambda x: jax.jacfwd(values)(x).ravel()),
-        into(lambda *a: hessian(*a)[triangle]),
+        _filling(jax.grad(fun)),
+        _filling(values),
+        _filling(lambda x: jax.jacfwd(values)(x).ravel()),
+        _filling(lambda *a: hessian(*a)[triangle]),
     )
     problem.set(print_level=0, sb="yes", tol=1e-8)
     return lambda x: problem.solve(x.copy())[0]
+
+
+def staged_ipopt(fun, eq, start, bounds, period, datum):
+    """For a trajectory, whose variables share no term once they are `period` apart.
+
+    The functions take one datum, which the solve passes on.
+    """
+    import ipyopt
+
+    size, rows, current = start.size, eq(start, datum).size, [datum]
+    seeds = np.arange(size) % period == np.arange(period)[:, None]
+
+    def gradient(x, y, weight, datum):
+        return jax.grad(lambda z: weight * fun(z, datum) + y @ eq(z, datum))(x)
+
+    def entries(function, places):
+        def read(x, *others):
+            push = jax.linearize(lambda z: function(z, *others), x)[1]
+            return jax.vmap(push)(1.0 * seeds)[places[1] % period, places[0]]
+
+        return read
+
+    generic = np.random.default_rng(0).uniform(1, 2, size + rows)
+    slopes = np.nonzero(jax.jacfwd(eq)(generic[:size], datum))
+    bends = np.nonzero(np.tril(jax.jacfwd(gradient)(generic[:size], generic[size:], 1, datum)))
+    objective = jax.jit(fun)
+    parts = jax.grad(fun), eq, entries(eq, slopes), entries(gradient, bends)
+    problem = ipyopt.Problem(
+        size,
+        *bounds,
+        rows,
+        np.zeros(rows),
+        np.zeros(rows),
+        slopes,
+        bends,
+        lambda x: float(objective(x, *current)),
+        *(_filling(part, current) for part in parts),
+    )
+    problem.set(print_level=0, sb="yes", tol=1e-8)
+
+    def solve(datum):
+        current[0] = datum
+        return problem.solve(start.copy())[1]
+
+    return solve

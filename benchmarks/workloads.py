@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from sklearn.datasets import load_digits
 
 import arcjax
-from benchmarks import peers
+from benchmarks import control, peers
 from benchmarks.functions import rosenbrock
 from benchmarks.timing import race
 
@@ -197,5 +197,7 @@ WORKLOADS = (
     batch,
     multistart,
     constrained_batch,
+    control.trajectory,
+    control.batched_mpc,
     hypergradient,
 )
