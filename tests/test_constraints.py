@@ -175,3 +175,26 @@ def test_a_cusp_with_no_multipliers_ends_near_its_tip():
     result = minimize(distance, [0.1, 0.1], ineq=cusp, bounds=(0, None), tol=1e-8)
     assert result.status != Status.MAX_STEPS
     close(result.x, [1, 0], 3e-3)
+
+
+def test_a_feasible_start_never_ends_as_infeasible():
+    """The violation of these waves has many local minima, into which the cost pulls."""
+
+    def solve(frequencies, cost, start):
+        waves = lambda x: jnp.sin(frequencies @ x) + 0.1 * x[:2] ** 2
+        level = lambda x: waves(x) - waves(start)
+        return minimize(lambda x: cost @ x, start, eq=level, bounds=(-10, 10))
+
+    draw = np.random.default_rng(0).normal
+    results = jax.vmap(solve)(3 * draw(size=(100, 2, 3)), *draw(size=(2, 100, 3)))
+    assert results.success.all(), results.message
+    assert results.violation.max() <= 1e-10
+
+
+def test_a_tolerance_is_met_along_a_curve_on_which_the_objective_flattens():
+    result = minimize(
+        lambda x: 1 / x[0], [1, 2], eq=lambda x: x[1] - x[0] ** 2, bounds=(0, None), tol=1e-8
+    )
+    assert result.success, result.message
+    assert result.x[0] ** -2 <= 1e-8
+    assert abs(result.x[1] - result.x[0] ** 2) <= 1e-8

@@ -12,7 +12,15 @@ from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work
 from arcjax._src.methods.ssarcqk import barrier_update, funnel, phases, stopping, warm_start
 from arcjax._src.methods.ssarcqk.model import model_at
 from arcjax._src.methods.ssarcqk.proposal import composite_parts, propose
-from arcjax._src.methods.ssarcqk.state import Noise, Pass, Proposal, Setting, State, no_progress
+from arcjax._src.methods.ssarcqk.state import (
+    Fallback,
+    Noise,
+    Pass,
+    Proposal,
+    Setting,
+    State,
+    no_progress,
+)
 from arcjax._src.parts.problem import Goal
 from arcjax._src.status import RUNNING
 
@@ -45,6 +53,7 @@ class Interior(Algorithm):
             controls=controls,
             progress=no_progress(zero),
             noise=Noise(zero, zero, rows),
+            fallback=Fallback(iterate.w, iterate.pairs.gaps, rows + jnp.inf),
             optimality=zero,
             last=Judged(zero, no, zero),
             warm=warm,
@@ -81,7 +90,7 @@ class Interior(Algorithm):
         state = _when(kind == Pass.SURVEY, lambda s: phases.survey(setting, s, matrices), state)
         state = phases.measure(setting, state, matrices)
         state = _when(kind == Pass.START, lambda s: phases.start(setting, s, matrices), state)
-        return phases.with_room_in_the_funnel(setting, state)
+        return phases.with_fallback(setting, phases.with_room_in_the_funnel(setting, state))
 
     def reconsider(self, state: State) -> State:
         zero, controls = 0 * state.optimality, state.controls

@@ -12,9 +12,9 @@ from jax import Array
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, largest, norm
 from arcjax._src.kkt.base import Matrices
-from arcjax._src.methods.ssarcqk.barrier import MARGIN, Pairs
 from arcjax._src.methods.ssarcqk.state import (
     Controls,
+    Fallback,
     Iterate,
     Noise,
     Pass,
@@ -24,6 +24,7 @@ from arcjax._src.methods.ssarcqk.state import (
     no_progress,
 )
 from arcjax._src.parts import units as own
+from arcjax._src.parts.barrier import MARGIN, Pairs
 
 # In the `Units`: μ as Ipopt's, a σ that leaves Newton's step alone, the radius for each variable,
 # and the funnel as a multiple of the start's violation or of 1.
@@ -154,6 +155,27 @@ def with_room_in_the_funnel(setting: Setting, state: State) -> State:
     return state._replace(controls=state.controls._replace(funnel=funnel))
 
 
+def _beside_fallback(setting: Setting, state: State) -> tuple[Array, Array]:
+    """The violations at the point and at the fallback, in the rows' present units."""
+    own, rows = setting.form.shortfalls(state.at.values), state.units.rows
+    return norm(own / rows), norm(state.fallback.shortfalls / rows)
+
+
+def with_fallback(setting: Setting, state: State) -> State:
+    own, least = _beside_fallback(setting, state)
+    shortfalls = setting.form.shortfalls(state.at.values)
+    here = Fallback(state.iterate.w, state.iterate.pairs.gaps, shortfalls)
+    return state._replace(
+        fallback=select((own <= least) | (state.kind <= Pass.RESUME), here, state.fallback)
+    )
+
+
+def has_been_nearer(setting: Setting, state: State) -> Array:
+    """Whether the fallback is as much nearer to feasibility as a restoration has to bring it."""
+    own, least = _beside_fallback(setting, state)
+    return least < RESTORED * own
+
+
 def is_jammed(setting: Setting, state: State) -> Array:
     """Whether optimizing steps have stopped bringing feasibility nearer."""
     progress, force = state.progress, norm(setting.multipliers(state.iterate) * state.units.rows)
@@ -161,25 +183,29 @@ def is_jammed(setting: Setting, state: State) -> Array:
     return slow | (progress.crawl > 0) & (force > BLOW_UP * state.controls.milestone_force)
 
 
-def switch(setting: Setting, state: State, leave: Array, uniform: Array) -> State:
-    """The state from which the next pass begins the other phase, or restoration anew."""
+def switch(setting: Setting, state: State, leave: Array, uniform: Array, back: Array) -> State:
+    """The state from which the next pass begins the other phase, or restoration anew.
+
+    With `back` it begins at the fallback, in a funnel that shuts this point out for good.
+    """
     barrier, controls, units, iterate = setting.barrier, state.controls, state.units, state.iterate
     units = units._replace(rows=jnp.where(uniform, largest(units.rows), units.rows))
     violation = setting.infeasibility(state._replace(units=units))
     weight = jnp.where(leave, controls.shelved_barrier, 0.01 * violation**2 / barrier.count)
+    widest = jnp.where(back, RESTORED * violation, controls.milestone)
+    record = jnp.where(state.optimizing, state.at.value, jnp.where(back, -jnp.inf, jnp.inf))
     controls = first_controls(setting, 0 * weight)._replace(
         sigma=jnp.where(leave, FIRST_SIGMA, 0.1 * violation),
         barrier=weight * jnp.any(barrier.present),
-        funnel=jnp.where(leave, jnp.minimum(controls.funnel, controls.milestone), controls.funnel),
-        record=jnp.minimum(controls.record, jnp.where(state.optimizing, state.at.value, jnp.inf)),
+        funnel=jnp.where(leave, jnp.minimum(controls.funnel, widest), controls.funnel),
+        record=jnp.minimum(controls.record, record),
         restoring=~leave,
         uniform=uniform & ~leave,
         shelved_barrier=jnp.where(state.optimizing, controls.barrier, controls.shelved_barrier),
         milestone=jnp.where(leave, jnp.inf, violation),
     )
-    fresh = Iterate(
-        iterate.w, 0 * iterate.multipliers, barrier.centered(iterate.pairs.gaps, weight)
-    )
+    w, gaps = select(back, state.fallback[:2], (iterate.w, iterate.pairs.gaps))
+    fresh = Iterate(w, 0 * iterate.multipliers, barrier.centered(gaps, weight))
     return state._replace(
         kind=jnp.int32(Pass.TAKE),
         proposal=state.proposal._replace(iterate=fresh),

@@ -9,11 +9,11 @@ from arcjax._src.kernels.control import computed_once, select
 from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.methods.ssarcqk import warm_start
-from arcjax._src.methods.ssarcqk.barrier import Cut, longest_share
 from arcjax._src.methods.ssarcqk.factored import Parts, factored_parts, within_radius
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.projected import projected_parts
 from arcjax._src.methods.ssarcqk.state import Iterate, Proposal, Setting, State
+from arcjax._src.parts.barrier import Cut, longest_share
 
 # A step leaves each gap and dual this share of itself, or of what μ asks of it.
 KEPT = 0.01
@@ -70,7 +70,13 @@ def propose(
     gradient = model.gradient + controls.barrier * model.barrier
     gradient += model.restoring * model.pull(model.residuals)
     lengths = norm(parts.steps[:, :size])
-    shares = computed_once(_shares(state, parts, lengths, gradient))
+    shares = _shares(state, parts, lengths, gradient)
+    if (tol := setting.goal.tol) is not None:
+        # If only feasibility is missing, a long horizontal step would spoil it again.
+        critical = state.optimizing & (state.optimality <= tol)
+        skipped = critical & ~setting.feasible(state) & (lengths[0] > lengths[1])
+        shares *= jnp.stack([~skipped, True])
+    shares = computed_once(shares)
     step = shares[0] * parts.steps[0] + shares[1] * parts.steps[1]  # (3)
     longest = quotient(MOST_CORRECTION * norm(step[:size]), norm(parts.correction[:size]))
     correction = jnp.minimum(longest, 1) * parts.correction
@@ -85,7 +91,7 @@ def propose(
     across, toward = ~parts.escaping * parts.changes
     allowed = MOST_VERTICAL_FORCE * (norm(model.multipliers + across) + norm(gradient))
     trusted = jnp.minimum(shares[1], quotient(allowed, norm(toward), 1))
-    change = jnp.where(state.optimizing, 1, shares[0]) * across + trusted * toward
+    change = jnp.where(state.optimizing, shares[0] > 0, shares[0]) * across + trusted * toward
     multipliers = state.iterate.multipliers + (share * change / state.units.rows)[: form.equalities]
     x = (w if box is None else box.project(w))[:size]
     w = form.join(x, pairs.gaps[0, size:]) if form.slacks else x

@@ -12,7 +12,7 @@ from arcjax._src.kernels.linalg import norm
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.kkt.base import Algebra, Evaluation, Matrices
 from arcjax._src.methods.base import Judged
-from arcjax._src.methods.ssarcqk.barrier import Barrier, Pairs
+from arcjax._src.parts.barrier import Barrier, Pairs
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.slacks import Slacked
 from arcjax._src.subproblems.lanczos import Lanczos
@@ -102,6 +102,14 @@ class Noise(NamedTuple):
     terms: Array  # the size of each constraint's
 
 
+class Fallback(NamedTuple):
+    """The least infeasible point so far."""
+
+    w: Array
+    gaps: Array
+    shortfalls: Array
+
+
 class Pass(enum.IntEnum):
     """What a pass does with its trial point."""
 
@@ -122,6 +130,7 @@ class State(NamedTuple):
     controls: Controls
     progress: Progress
     noise: Noise
+    fallback: Fallback
     optimality: Array
     last: Judged
     warm: Array | None  # if the solve is resumed: see `warm_start.counted`

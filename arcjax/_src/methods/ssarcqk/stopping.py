@@ -8,9 +8,9 @@ from arcjax._src.kernels.linalg import largest, norm, quotient
 from arcjax._src.kernels.precision import diverged
 from arcjax._src.methods.base import first_status
 from arcjax._src.methods.ssarcqk import phases, warm_start
-from arcjax._src.methods.ssarcqk.barrier import SPENT
 from arcjax._src.methods.ssarcqk.model import Model, model_at
 from arcjax._src.methods.ssarcqk.state import Pass, Setting, State
+from arcjax._src.parts.barrier import SPENT
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # Steps that gain nothing before a phase has stalled.
@@ -75,6 +75,8 @@ def concluded(
     enter = optimizing & ~nearly & (stalled | phases.is_jammed(setting, state))
     leave = ~optimizing & (nearly | restored)
     stuck = ~optimizing & ended & ~leave
+    back = stuck & far & phases.has_been_nearer(setting, state)
+    leave, stuck = leave | back, stuck & ~back
     retry = stuck & (controls.uniform == 0)
 
     runaway = (value < precision.abyss(state.units.objective)) & ~far
@@ -92,7 +94,7 @@ def concluded(
     again = phases.has_outgrown_its_units(setting, state) | warm_start.has_failed(state, enter)
     starts = ~begun | going & again
     switches = (enter | leave | retry) & going & ~starts
-    status, starts, switches, leave, retry = computed_once((status, starts, switches, leave, retry))
+    status, starts, switches, *how = computed_once((status, starts, switches, leave, retry, back))
     state = state._replace(status=status, kind=jnp.int32(Pass.JUDGE))
-    state = select(switches, phases.switch(setting, state, leave, retry), state)
+    state = select(switches, phases.switch(setting, state, *how), state)
     return phases.before_the_start(setting, state, starts)
