@@ -42,7 +42,7 @@ $(BIN)/python:
 .venv/lowest/ready: pyproject.toml | $(BIN)/python
 	$(LOWEST_PYTHON) -m venv --clear .venv/lowest
 	.venv/lowest/bin/pip install -q -e ".[plot]" pytest pytest-xdist \
-	  $$(grep '^dependencies' pyproject.toml | grep -o '[a-z]*>=[0-9.]*' | sed 's/>=/==/')
+	  $$(grep '^dependencies' pyproject.toml | grep -o '[a-z]*>=[0-9a-z.]*' | sed 's/>=/==/')
 	@touch $@
 
 # One stamp for each extra in pyproject.toml.
