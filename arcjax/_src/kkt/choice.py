@@ -20,6 +20,8 @@ ALWAYS_DENSE = 64
 # Up to this many it beats products. Beyond, it does so only if constraints are many, since each
 # product then needs a projection.
 USUALLY_DENSE, LARGEST_DENSE, MANY_ROWS = 200, 3000, 0.25
+# Without a barrier to spoil their conditioning, projections win from this size on.
+LARGEST_WITHOUT_BARRIER = 1500
 # The most entries in all tangents of one array, and in one stored matrix.
 MOST_TANGENTS = 2**25
 # LAPACK does about this many operations in the time of one in a scan.
@@ -73,7 +75,9 @@ def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
 def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
     size = x.size
     fits = size * max(problem.width, rows) <= MOST_TANGENTS or size <= 8
-    dense = fits and (size <= USUALLY_DENSE or size <= LARGEST_DENSE and rows >= MANY_ROWS * size)
+    barrier = problem.ineq is not None or problem.domain is not None
+    largest = LARGEST_DENSE if barrier else LARGEST_WITHOUT_BARRIER
+    dense = fits and (size <= USUALLY_DENSE or size <= largest and rows >= MANY_ROWS * size)
     if size > ALWAYS_DENSE or not fits:
         rival = size**2 * (size / 3 + rows) / LIBRARY_SPEED if dense else math.inf
         if (elimination := _elimination(problem, *problem.patterns(), rival)) is not None:

@@ -68,6 +68,17 @@ def first_sizes(
     return lax.fori_loop(0, SWEEPS, sweep, ~unseen * jnp.abs(x))
 
 
+def within_curvature(
+    sizes: Array, x: Array, value: Array, gradient: Array, hessian: Matrix
+) -> Array:
+    """Guessed sizes, cut to where f's curvature doubles its terms. Rows stand in for a diagonal."""
+    level = jnp.maximum(jnp.abs(value), norm(gradient * x))
+    shares = quotient(level, sizes * hessian.row_norms(sizes))
+    return jnp.where(
+        (sizes > jnp.abs(x)) & (shares > 0), sizes * jnp.minimum(shares, 1) ** 0.5, sizes
+    )
+
+
 def row_units(jacobian: Matrix, variables: Array, values: Array, shortfalls: Array) -> Array:
     """0 for a row that is flat, and 0 itself."""
     least = jnp.maximum(FLAT_ROW * jnp.abs(shortfalls), Precision.of(values).half * jnp.abs(values))

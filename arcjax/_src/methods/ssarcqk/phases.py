@@ -11,6 +11,7 @@ from jax import Array
 
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.kernels.matrices import Products
 from arcjax._src.kkt.base import Matrices
 from arcjax._src.methods.ssarcqk.state import (
     Controls,
@@ -91,10 +92,13 @@ def has_outgrown_its_units(setting: Setting, state: State) -> Array:
 def survey(setting: Setting, state: State, matrices: Matrices) -> State:
     """Guess the variables' sizes."""
     form, at = setting.form, state.at
-    objective = at.value, at.gradient, matrices.hessian.diagonal()
-    sizes = own.first_sizes(
-        state.iterate.w[: form.size], form.problem.domain, objective, at.values, matrices.jacobian
+    x, objective = (
+        state.iterate.w[: form.size],
+        (at.value, at.gradient, matrices.hessian.diagonal()),
     )
+    sizes = own.first_sizes(x, form.problem.domain, objective, at.values, matrices.jacobian)
+    if isinstance(matrices.hessian, Products):
+        sizes = own.within_curvature(sizes, x, at.value, at.gradient, matrices.hessian)
     return state._replace(
         units=state.units._replace(sizes=own.filled(sizes, setting.barrier.free[: form.size]))
     )
