@@ -198,3 +198,39 @@ def test_a_tolerance_is_met_along_a_curve_on_which_the_objective_flattens():
     assert result.success, result.message
     assert result.x[0] ** -2 <= 1e-8
     assert abs(result.x[1] - result.x[0] ** 2) <= 1e-8
+
+
+def test_products_that_must_vanish_do_not_hold_both_factors_at_zero():
+    """Each local maximum is uniform on a maximal stable set of the graph, and equals its size."""
+    random = np.random.default_rng(0)
+    edges = np.triu(random.uniform(size=(30, 30)) < 0.15, 1)
+    first, second = np.nonzero(edges)
+
+    def solve(start):
+        eq = lambda x: [x @ x - 1, x[first] * x[second]]
+        return minimize(lambda x: -(jnp.sum(x) ** 2), start, eq=eq, tol=1e-8, max_steps=500)
+
+    results = jax.lax.map(solve, random.uniform(0.9, 1.1, (20, 30)))
+    assert results.success.sum() >= 17
+    chosen = np.abs(results.x[results.success]) > 1e-3
+    close(-results.fun[results.success], chosen.sum(1), 1e-3)
+    assert np.all(chosen != (chosen @ (edges | edges.T)))
+
+
+def test_products_alone_find_the_size_of_variables_that_start_at_zero():
+    size = 20
+    matrix = np.diag(np.arange(size, 0.0, -1)) + np.eye(size, k=1) + np.eye(size, k=-1)
+
+    def misfit(p):
+        return jnp.sum((p["vectors"].T * p["values"] - matrix @ p["vectors"].T) ** 2)
+
+    result = minimize(
+        misfit,
+        {"values": np.ones(size), "vectors": np.eye(size)},
+        eq=lambda p: (p["vectors"].T @ p["vectors"] - np.eye(size))[np.triu_indices(size)],
+        method=SSARCqK(subproblem=arcjax.Lanczos()),
+        tol=1e-8,
+        max_steps=30,
+    )
+    assert result.success
+    close(np.sort(result.x["values"]), np.linalg.eigvalsh(matrix), 1e-7)

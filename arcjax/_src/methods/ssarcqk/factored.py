@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from arcjax._src.kernels import linalg
@@ -26,6 +27,9 @@ SAMPLING = 10
 FIRST_SHIFT, SHIFT_FALL, GROWTH, SLOW_TRIES = 1e-4, 10, 4, 3
 # Enough to cross the range of a double; and for inverse iteration to find negative curvature.
 MOST_TRIES = 40
+# A nearby equality whose gradient has fallen below its unit gives way by up to this, as in
+# stabilized SQP. Or else xy = 0 would get a huge multiplier near 0, and hold both factors there.
+FADED_ROW = 1e-5
 
 
 class Parts(NamedTuple):
@@ -76,9 +80,13 @@ def factored_parts(
     least = jnp.minimum(controls.deficit / SHIFT_FALL, typical)
     least = jnp.where(controls.deficit > 0, least, FIRST_SHIFT * typical)
 
+    slopes = jacobian.row_norms(free.astype(give.dtype))
+    near = (np.arange(give.size) < equalities) & (jnp.abs(model.residuals) <= slopes)
+    dual = give + jnp.maximum(restoring, near * FADED_ROW * jnp.maximum(1 - slopes, 0) ** 2)
+
     def attempt(last: _Search) -> _Search:
         shift, tries = last.following, last.tries + 1
-        diagonals = model.stiffness[:size] + shift + ~free * typical, give + restoring
+        diagonals = model.stiffness[:size] + shift + ~free * typical, dual
         factor = factor_kkt(algebra, model.matrices, *diagonals, typical + shift)
         right = jnp.stack([last.top, 0 * last.top]), -offsets - give * pulls
         moves, changes = solve_kkt(
