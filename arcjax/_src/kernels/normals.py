@@ -87,7 +87,7 @@ class IterativeNormals(Normals):
         _, solution, *_ = while_loop(
             lambda carry: (carry[0] < most) & (dot(carry[2], carry[2]) > target),
             advance,
-            (jnp.int32(0), zero, right, zero, zero[0]),
+            (jnp.int32(0), zero, right, zero, jnp.zeros_like(target)),
         )
         return linalg.finite_or_zero(solution)
 

@@ -65,7 +65,7 @@ def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
     from scipy import sparse
 
     if rows <= FEW_ROWS and rows * max(problem.width, x.size) <= MOST_TANGENTS:
-        return MatrixFree(problem, whole=True)
+        return MatrixFree(problem, whole=rows > 0)
     diagonal = sparse.eye_array(x.size, dtype=bool, format="csr")
     return MatrixFree(
         problem, False, _elimination(problem, diagonal, problem.patterns()[1], math.inf)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from arcjax._src.kernels.domains import Bounds, Domain
 from arcjax._src.kernels.linalg import finite_or_zero, norm, quotient, typical
-from arcjax._src.kernels.matrices import Matrix
+from arcjax._src.kernels.matrices import Matrix, Products
 from arcjax._src.kernels.precision import Precision
 
 # Variables within this factor of the typical size share its unit, as the states along a trajectory
@@ -33,17 +33,17 @@ def filled(sizes: Array, free: Array) -> Array:
 def first_sizes(
     x: Array,
     domain: Domain | None,
-    objective: tuple[Array, Array, Array | float],
+    objective: tuple[Array, Array, Matrix | None],
     values: Array,
     jacobian: Matrix,
 ) -> Array:
     """|x|, or where that is next to 0, the change in x that would double some function's terms.
 
-    `objective` is f, its gradient and its Hessian's diagonal.
+    `objective` is f, its gradient and its Hessian, if that is at hand.
     """
-    value, gradient, bends = (jnp.abs(finite_or_zero(jnp.asarray(part))) for part in objective)
-    precision, values = Precision.of(x), jnp.abs(finite_or_zero(values))
-    limit = jnp.inf
+    (value, gradient, hessian), precision, limit = objective, Precision.of(x), jnp.inf
+    parts = value, gradient, jnp.asarray(0.0 if hessian is None else hessian.diagonal()), values
+    value, gradient, bends, values = (jnp.abs(finite_or_zero(part)) for part in parts)
     if isinstance(domain, Bounds):
         limit = jnp.minimum(
             *(jnp.where(end == 0, jnp.inf, jnp.abs(end)) for end in (domain.lower, domain.upper))
@@ -65,18 +65,12 @@ def first_sizes(
         guess = jnp.where(credible | (gradient + bends > 0), guess, 0)
         return jnp.where(sizes > precision.half * guess, sizes, guess)
 
-    return lax.fori_loop(0, SWEEPS, sweep, ~unseen * jnp.abs(x))
-
-
-def within_curvature(
-    sizes: Array, x: Array, value: Array, gradient: Array, hessian: Matrix
-) -> Array:
-    """Guessed sizes, cut to where f's curvature doubles its terms. Rows stand in for a diagonal."""
-    level = jnp.maximum(jnp.abs(value), norm(gradient * x))
-    shares = quotient(level, sizes * hessian.row_norms(sizes))
-    return jnp.where(
-        (sizes > jnp.abs(x)) & (shares > 0), sizes * jnp.minimum(shares, 1) ** 0.5, sizes
-    )
+    sizes = lax.fori_loop(0, SWEEPS, sweep, ~unseen * jnp.abs(x))
+    if not isinstance(hessian, Products):
+        return sizes
+    # Its rows stand in for the diagonal, and their norms mean something only in the guessed sizes.
+    shares = quotient(jnp.maximum(value, own), sizes * hessian.row_norms(sizes))
+    return sizes * jnp.where((sizes > jnp.abs(x)) & (shares > 0), jnp.minimum(shares, 1) ** 0.5, 1)
 
 
 def row_units(jacobian: Matrix, variables: Array, values: Array, shortfalls: Array) -> Array:

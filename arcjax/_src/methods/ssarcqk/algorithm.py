@@ -109,10 +109,7 @@ class Interior(Algorithm):
         )
 
     def report(self, state: State) -> Report:
-        form, (sigma, restoring) = (
-            self.setting.form,
-            (state.controls.sigma, state.controls.restoring),
-        )
+        form, sigma, restoring = self.setting.form, state.controls.sigma, state.controls.restoring
         x, violation = state.iterate.w[: form.size], form.violation(state.at.values)
         return Report(x, state.at.value, state.optimality, violation, sigma, restoring)
 

@@ -64,13 +64,12 @@ def _changes(setting: Setting, state: State, trial: State, finite: Array) -> Cha
     before, after, weight = norm(residuals), norm(reached), state.controls.barrier
     of_squares = (before - after) * (before + after) / 2
     fall = jnp.where(optimizing, (state.at.value - trial.at.value) / units.objective, of_squares)
-    gaps, move = (
-        (state.iterate.pairs.gaps, trial.iterate.pairs.gaps),
-        trial.iterate.w - state.iterate.w,
+    old, new, sizes = (
+        state.iterate,
+        trial.iterate,
+        setting.form.join(units.first_variables, jnp.inf),
     )
-    fall += weight * setting.barrier.decrease(
-        *gaps, move, setting.form.join(units.first_variables, jnp.inf)
-    )
+    fall += weight * setting.barrier.decrease(old.pairs.gaps, new.pairs.gaps, new.w - old.w, sizes)
     blur = jnp.where(optimizing, state.noise.objective, before * state.noise.violation)
     blur += setting.precision.accuracy * weight * setting.barrier.count
     # The Lagrangian's model is right to third order, so its ρ knows no Maratos effect.
@@ -157,17 +156,14 @@ def judge(setting: Setting, state: State, at: Evaluation, finite: Array) -> Stat
     accepted = finite & _is_acceptable(setting, state, changes) | ~judges
     accepted, milestone = computed_once((accepted, milestone & state.optimizing))
 
-    forward = (
-        _after_success(state, changes, milestone),
-        _progress(setting, state, changes, milestone),
-    )
+    advanced = _progress(setting, state, changes, milestone)
+    forward = _after_success(state, changes, milestone), advanced
     held_back = last._replace(
         rejections=last.rejections + ~step.escaping, escapes=last.escapes + step.escaping
     )
     learned = select(accepted, forward, (_after_failure(state, changes), held_back))
     controls, progress = computed_once(select(judges, learned, (state.controls, last)))
     state = select(accepted, trial, state)._replace(controls=controls, progress=progress)
-    judged = Judged(
-        jnp.where(judges, changes.ratio, state.last.ratio), accepted, judges * step.length
-    )
+    ratio = jnp.where(judges, changes.ratio, state.last.ratio)
+    judged = Judged(ratio, accepted, judges * step.length)
     return state._replace(last=judged, warm=warm_start.counted(setting, state, accepted))

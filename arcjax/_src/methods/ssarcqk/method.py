@@ -23,7 +23,7 @@ from arcjax._src.subproblems.shifts import Shifts
 
 def _published(problem: Problem, x: Array, goal: Goal) -> Algorithm:
     form = Slacked(problem, x)
-    large = None if form.small or not form.rows else matrix_free(problem, x, form.rows)
+    large = None if form.small and form.rows else matrix_free(problem, x, form.rows)
     return PublishedSSARCqK(goal, form, large)
 
 

@@ -11,7 +11,6 @@ from jax import Array
 
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, largest, norm
-from arcjax._src.kernels.matrices import Products
 from arcjax._src.kkt.base import Matrices
 from arcjax._src.methods.ssarcqk.state import (
     Controls,
@@ -24,8 +23,8 @@ from arcjax._src.methods.ssarcqk.state import (
     Units,
     no_progress,
 )
-from arcjax._src.parts import units as own
 from arcjax._src.parts.barrier import MARGIN, Pairs
+from arcjax._src.parts.units import filled, first_sizes, row_units, variable_units
 
 # In the `Units`: μ as Ipopt's, a σ that leaves Newton's step alone, the radius for each variable,
 # and the funnel as a multiple of the start's violation or of 1.
@@ -92,16 +91,10 @@ def has_outgrown_its_units(setting: Setting, state: State) -> Array:
 def survey(setting: Setting, state: State, matrices: Matrices) -> State:
     """Guess the variables' sizes."""
     form, at = setting.form, state.at
-    x, objective = (
-        state.iterate.w[: form.size],
-        (at.value, at.gradient, matrices.hessian.diagonal()),
-    )
-    sizes = own.first_sizes(x, form.problem.domain, objective, at.values, matrices.jacobian)
-    if isinstance(matrices.hessian, Products):
-        sizes = own.within_curvature(sizes, x, at.value, at.gradient, matrices.hessian)
-    return state._replace(
-        units=state.units._replace(sizes=own.filled(sizes, setting.barrier.free[: form.size]))
-    )
+    x, free = state.iterate.w[: form.size], setting.barrier.free[: form.size]
+    objective = at.value, at.gradient, matrices.hessian
+    sizes = first_sizes(x, form.problem.domain, objective, at.values, matrices.jacobian)
+    return state._replace(units=state.units._replace(sizes=filled(sizes, free)))
 
 
 def measure(setting: Setting, state: State, matrices: Matrices) -> State:
@@ -109,8 +102,8 @@ def measure(setting: Setting, state: State, matrices: Matrices) -> State:
     form, at, units, precision = setting.form, state.at, state.units, setting.precision
     x, free = jnp.abs(state.iterate.w[: form.size]), setting.barrier.free[: form.size]
     sizes = jnp.maximum(units.sizes, free * x)
-    variables = own.variable_units(sizes)
-    rows = own.row_units(matrices.jacobian, free * variables, at.values, form.shortfalls(at.values))
+    variables = variable_units(sizes)
+    rows = row_units(matrices.jacobian, free * variables, at.values, form.shortfalls(at.values))
     starts = state.kind <= Pass.START
     rows = jnp.where(
         starts, jnp.where(rows > 0, rows, 1), jnp.maximum(rows, ROW_MEMORY * units.rows)
@@ -151,33 +144,26 @@ def start(setting: Setting, state: State, matrices: Matrices) -> State:
 def with_room_in_the_funnel(setting: Setting, state: State) -> State:
     """It holds the current point even if the rows' units have changed."""
     violation = setting.infeasibility(state)
-    first, kept = (
-        FIRST_FUNNEL * jnp.maximum(violation, 1),
-        jnp.maximum(state.controls.funnel, violation),
+    first = FIRST_FUNNEL * jnp.maximum(violation, 1)
+    funnel = jnp.maximum(
+        jnp.where(state.kind <= Pass.RESUME, first, state.controls.funnel), violation
     )
-    funnel = jnp.where(state.kind <= Pass.RESUME, first, kept)
     return state._replace(controls=state.controls._replace(funnel=funnel))
 
 
-def _beside_fallback(setting: Setting, state: State) -> tuple[Array, Array]:
-    """The violations at the point and at the fallback, in the rows' present units."""
-    own, rows = setting.form.shortfalls(state.at.values), state.units.rows
-    return norm(own / rows), norm(state.fallback.shortfalls / rows)
-
-
 def with_fallback(setting: Setting, state: State) -> State:
-    own, least = _beside_fallback(setting, state)
-    shortfalls = setting.form.shortfalls(state.at.values)
+    shortfalls, rows = setting.form.shortfalls(state.at.values), state.units.rows
+    nearer = norm(shortfalls / rows) <= norm(state.fallback.shortfalls / rows)
     here = Fallback(state.iterate.w, state.iterate.pairs.gaps, shortfalls)
     return state._replace(
-        fallback=select((own <= least) | (state.kind <= Pass.RESUME), here, state.fallback)
+        fallback=select(nearer | (state.kind <= Pass.RESUME), here, state.fallback)
     )
 
 
 def has_been_nearer(setting: Setting, state: State) -> Array:
     """Whether the fallback is as much nearer to feasibility as a restoration has to bring it."""
-    own, least = _beside_fallback(setting, state)
-    return least < RESTORED * own
+    shortfalls, rows = setting.form.shortfalls(state.at.values), state.units.rows
+    return norm(state.fallback.shortfalls / rows) < RESTORED * norm(shortfalls / rows)
 
 
 def is_jammed(setting: Setting, state: State) -> Array:

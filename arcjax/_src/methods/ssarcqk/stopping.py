@@ -26,23 +26,18 @@ def _lagrangian(setting: Setting, state: State) -> Array:
 
 def optimality(setting: Setting, state: State, model: Model) -> Array:
     gradient = _lagrangian(setting, state)
-    size = norm(
-        gradient * jnp.minimum(setting.barrier.ahead(state.iterate.pairs.gaps, gradient), 1)
-    )
+    room = setting.barrier.ahead(state.iterate.pairs.gaps, gradient)
+    size = norm(gradient * jnp.minimum(room, 1))
     return jnp.where(state.optimizing, size, quotient(size, norm(model.residuals)))
 
 
 def held(setting: Setting, state: State) -> Array:
     """The multipliers of the bounds at which the barrier is stiffer than the problem."""
-    barrier, model, gradient = (
-        setting.barrier,
-        model_at(setting, state),
-        _lagrangian(setting, state),
-    )
-    usual = (
-        model.curvature + largest(model.gradient) + state.controls.barrier / setting.precision.half
-    )
-    active = (model.stiffness > usual) & (gradient * barrier.force(state.iterate.pairs.duals) > 0)
+    barrier, model = setting.barrier, model_at(setting, state)
+    gradient, force = _lagrangian(setting, state), barrier.force(state.iterate.pairs.duals)
+    usual = model.curvature + largest(model.gradient)
+    usual += state.controls.barrier / setting.precision.half
+    active = (model.stiffness > usual) & (gradient * force > 0)
     return jnp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
 
 

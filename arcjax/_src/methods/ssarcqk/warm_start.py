@@ -59,18 +59,12 @@ def resumed(setting: Setting, cold: Beginning, carried: dict[str, Array]) -> Beg
 
     w, scale = form.join(blank.w[: form.size], carried["slacks"]), setting.scale(units)
     w, gaps = _within_moved_bounds(barrier, w, carried["gaps"], scale * jnp.minimum(weight, MARGIN))
-    duals = jnp.where(
-        gaps == carried["gaps"],
-        barrier.present * carried["duals"],
-        barrier.centered(gaps, weight).duals,
-    )
+    kept, centered = barrier.present * carried["duals"], barrier.centered(gaps, weight).duals
+    duals = jnp.where(gaps == carried["gaps"], kept, centered)
     iterate = Iterate(w, carried["multipliers"], barrier.safeguarded(Pairs(gaps, duals), weight))
     steps = bounded * jnp.where(solved, 1 + WARM_STEPS, steps)
-    warm, cold = (
-        Beginning(jnp.int32(Pass.RESUME), iterate, units, controls, steps),
-        cold._replace(warm=0 * steps),
-    )
-    return select(solved | (paused > 0), warm, cold)
+    warm = Beginning(jnp.int32(Pass.RESUME), iterate, units, controls, steps)
+    return select(solved | (paused > 0), warm, cold._replace(warm=0 * steps))
 
 
 def _within_moved_bounds(

@@ -51,24 +51,12 @@ class TwoPhase(Algorithm):
             w = form.join(x, carried["slacks"])
             test = test._replace(multipliers=carried["multipliers"])
             stage = Stage(*(carried[name] for name in Stage._fields))
-            scales = kkt.Scales(
-                *((scales._asdict() | carried)[name] for name in kkt.Scales._fields)
-            )
+            scales = scales._replace(**{k: carried[k] for k in scales._fields if k in carried})
             inner = {k.removeprefix(_INNER): v for k, v in carried.items() if k.startswith(_INNER)}
-        sizes = carried.get("sizes", scales.variables) if carried else kkt.first_sizes(form, x)
-        inner, no = self._inner(stage, scales, w).init(w, inner), jnp.array(False)
-        return State(
-            jnp.int32(RUNNING),
-            inner,
-            stage,
-            scales,
-            test,
-            zero,
-            0 * scales.rows,
-            jnp.abs(w),
-            sizes,
-            no,
-        )
+        sizes = carried.get("sizes", scales.variables) if carried else kkt.guessed_sizes(form, x)
+        inner, values = self._inner(stage, scales, w).init(w, inner), 0 * scales.rows
+        status, begun = jnp.int32(RUNNING), jnp.array(False)
+        return State(status, inner, stage, scales, test, zero, values, jnp.abs(w), sizes, begun)
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         form, merit = self.schedule.form, self.schedule.merit
@@ -128,15 +116,8 @@ class TwoPhase(Algorithm):
         stage, x = state.stage, state.inner.point.x[: self.schedule.form.size]
         target = jnp.where(stage.phase == Phase.TARGETS, stage.target, jnp.nan)
         optimality, sigma = state.test.optimality, state.inner.sigma
-        return Report(
-            x,
-            state.value,
-            optimality,
-            self.schedule.form.violation(state.values),
-            sigma,
-            stage.phase,
-            target,
-        )
+        violation = self.schedule.form.violation(state.values)
+        return Report(x, state.value, optimality, violation, sigma, stage.phase, target)
 
     def finish(self, state: State) -> Solution:
         form, w, test = self.schedule.form, state.inner.point.x, state.test
@@ -144,13 +125,6 @@ class TwoPhase(Algorithm):
         carried = state.stage._asdict() | state.scales._asdict()
         carried |= {_INNER + name: value for name, value in inner.items()}
         carried |= {"slacks": w[form.size :], "multipliers": test.multipliers, "sizes": state.sizes}
-        return form.solution(
-            w,
-            state.values,
-            test.multipliers,
-            test.held,
-            carried,
-            fun=state.value,
-            status=state.status,
-            optimality=self.schedule.optimality(state),
-        )
+        optimality = self.schedule.optimality(state)
+        outcome = {"fun": state.value, "status": state.status, "optimality": optimality}
+        return form.solution(w, state.values, test.multipliers, test.held, carried, **outcome)

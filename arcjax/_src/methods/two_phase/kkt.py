@@ -10,8 +10,8 @@ from arcjax._src.kernels import linalg
 from arcjax._src.kernels.least_norm import minres
 from arcjax._src.kernels.linalg import dot, largest, norm
 from arcjax._src.kernels.matrices import jacobian_of
-from arcjax._src.parts import units as own
 from arcjax._src.parts.slacks import Slacked
+from arcjax._src.parts.units import FLAT_ROW, filled, first_sizes
 
 
 class Scales(NamedTuple):
@@ -35,13 +35,12 @@ class Test(NamedTuple):
     residual: Array  # π_Λ
     optimality: Array  # π_Λ/‖(y, 1)‖, high-order (3.27)
     unblocked: Array  # the size of the rest of that gradient, in the units of ∇f
-    reference: Array  # the size of ∇f, with a floor
     rounding: Array  # what rounding x does to ∇f
 
 
 def untested(form: Slacked, w: Array) -> Test:
     zero = jnp.zeros((), w.dtype)
-    return Test(jnp.zeros(form.rows, w.dtype), jnp.zeros_like(w), zero, zero, zero, zero, zero)
+    return Test(jnp.zeros(form.rows, w.dtype), jnp.zeros_like(w), zero, zero, zero, zero)
 
 
 def _gradient(form: Slacked, w: Array) -> Array:
@@ -53,19 +52,19 @@ def measure_scales(form: Slacked, w: Array, old: Scales) -> Scales:
     value, variables = jnp.abs(form.problem.objective(w[: form.size])), old.variables
     length = jnp.maximum(old.length(w), 1)
     rows = form.jacobian(w, form.small).row_norms(form.join(variables))
-    flat = own.FLAT_ROW * jnp.abs(form.constraints(w)) / length
+    flat = FLAT_ROW * jnp.abs(form.constraints(w)) / length
     rows = jnp.maximum(jnp.maximum(rows, old.rows / 10), flat)
     objective = jnp.maximum(norm(_gradient(form, w) * form.join(variables)), old.objective / 10)
     objective = jnp.where(objective > 0, objective, jnp.where(value > 0, value, 1) / length)
     return Scales(objective, jnp.where(rows > 0, rows, 1), variables)
 
 
-def first_sizes(form: Slacked, x: Array) -> Array:
+def guessed_sizes(form: Slacked, x: Array) -> Array:
     problem = form.problem
     jacobian = jacobian_of(problem.constraints, x, form.small)
-    objective = *jax.value_and_grad(problem.objective)(x), 0.0
-    sizes = own.first_sizes(x, problem.domain, objective, problem.constraints(x), jacobian)
-    return own.filled(sizes, jnp.ones_like(x))
+    objective = *jax.value_and_grad(problem.objective)(x), None
+    sizes = first_sizes(x, problem.domain, objective, problem.constraints(x), jacobian)
+    return filled(sizes, jnp.ones_like(x))
 
 
 def _strides(form: Slacked, w: Array, scales: Scales) -> tuple[Array, Array]:
@@ -86,15 +85,7 @@ def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) 
         unblocked = domain.displacement(w, -strides * lagrangian) / strides
         residual = norm(domain.displacement(w, -lagrangian))
     optimality = residual / jnp.sqrt(1 + dot(multipliers, multipliers))
-    return Test(
-        multipliers,
-        held,
-        residual,
-        optimality,
-        norm(units * unblocked),
-        scales.objective,
-        0 * residual,
-    )
+    return Test(multipliers, held, residual, optimality, norm(units * unblocked), 0 * residual)
 
 
 def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -> Test:
@@ -103,11 +94,8 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     push, pull = jacobian.push, jacobian.pull
     gradient, change = jax.linearize(lambda y: _gradient(form, y), w)
     lagrangian, (units, strides) = gradient - pull(guess), _strides(form, w, scales)
-    face = (
-        linalg.identity
-        if domain is None
-        else jax.linearize(domain.project, w - strides * lagrangian)[1]
-    )
+    outside = w - strides * lagrangian
+    face = linalg.identity if domain is None else jax.linearize(domain.project, outside)[1]
 
     def image(vector: Array) -> Array:
         return push(units * (units * face(vector))) / scales.rows
@@ -118,8 +106,8 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     return test._replace(rounding=precision.eps * linalg.finite_or_zero(norm(units * wobble)))
 
 
-def stationary(test: Test, accuracy: Array | float) -> Array:
-    return test.unblocked <= accuracy * test.reference + 1e3 * test.rounding
+def stationary(test: Test, scales: Scales, accuracy: Array | float) -> Array:
+    return test.unblocked <= accuracy * scales.objective + 1e3 * test.rounding
 
 
 def infeasibility(form: Slacked, w: Array, lengths: Array) -> Array:
@@ -127,6 +115,5 @@ def infeasibility(form: Slacked, w: Array, lengths: Array) -> Array:
     x = w[: form.size]
     sizes = form.join(jnp.abs(x) + form.problem.precision.coarse * lengths)
     shortfalls = jnp.abs(form.shortfalls(form.problem.constraints(x)))
-    return largest(
-        jnp.where(shortfalls > 0, shortfalls / form.jacobian(w, form.small).row_norms(sizes), 0)
-    )
+    terms = form.jacobian(w, form.small).row_norms(sizes)
+    return largest(jnp.where(shortfalls > 0, shortfalls / terms, 0))

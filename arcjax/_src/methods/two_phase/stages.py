@@ -26,7 +26,7 @@ from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Report, first_status
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
-from arcjax._src.parts import units as own
+from arcjax._src.parts.units import variable_units
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # The first ε_P, as a share of x's size, and the factor by which each stage tightens it.
@@ -120,8 +120,8 @@ class Stages(Schedule):
         met = jnp.array(False)
         if tol is not None:
             # Huge multipliers can pass the scaled test (3.27) at a point that is no minimizer.
-            sound = (test.residual <= tol) | kkt.stationary(test, 10 * jnp.maximum(tol, half))
-            met = (test.optimality <= tol) & sound
+            sound = kkt.stationary(test, survey.scales, 10 * jnp.maximum(tol, half))
+            met = (test.optimality <= tol) & ((test.residual <= tol) | sound)
         if residual_tol is not None:
             met |= jnp.sqrt(2 * state.value) <= residual_tol
         if self.goal.feasibility is None:
@@ -142,10 +142,10 @@ class Stages(Schedule):
 
     def rescale(self, state: State, now: Now, survey: Survey) -> State:
         rows = survey.scales.rows
-        rows = jnp.where(state.stage.uniform > 0, largest(rows), rows)
-        return _entering(
-            Phase.FEASIBILITY, state._replace(scales=survey.scales._replace(rows=rows))
+        scales = survey.scales._replace(
+            rows=jnp.where(state.stage.uniform > 0, largest(rows), rows)
         )
+        return _entering(Phase.FEASIBILITY, state._replace(scales=scales))
 
     def reweigh(self, state: State, now: Now, survey: Survey) -> State:
         return self.rescale(state._replace(stage=state.stage._replace(uniform=1.0)), now, survey)
@@ -193,7 +193,7 @@ class Stages(Schedule):
         sizes = state.sizes
         if isinstance(self.form.problem.domain, Projected) or self.merit.power == 1:
             return jnp.ones_like(sizes)
-        return own.variable_units(sizes)
+        return variable_units(sizes)
 
     def _survey(self, state: State, w: Array, multipliers: Array) -> Survey:
         form, stage, scales = self.form, state.stage, state.scales
@@ -205,11 +205,8 @@ class Stages(Schedule):
         test = kkt.at_best_multipliers(
             form, form.with_slacks(w[: form.size]), multipliers, measured
         )
-        return Survey(
-            test,
-            measured,
-            kkt.infeasibility(form, w, measured.variables * stage.first_radius / FIRST_RADIUS),
-        )
+        lengths = measured.variables * stage.first_radius / FIRST_RADIUS
+        return Survey(test, measured, kkt.infeasibility(form, w, lengths))
 
     def criticality(self, state: State, report: Report) -> Array:
         if self.merit.power == 1:
