@@ -229,3 +229,13 @@ def test_importing_changes_no_setting_and_loads_nothing_optional():
         print(any(name in sys.modules for name in ("optax", "matplotlib", "pandas")))
     """
     assert output_of(start_python(code)).split() == ["True", "False"]
+
+
+def test_rows_that_fade_toward_a_singular_minimizer_do_not_spoil_the_scale():
+    def quartic_chain(x):
+        return jnp.sum((x[1:-1] + x[:-2] + x[-1]) ** 4) + (x[0] - x[1]) ** 2 + (x[-2] - x[-1]) ** 2
+
+    start = (-1.0) ** np.arange(1000)
+    result = arcjax.minimize(quartic_chain, start, tol=1e-6, max_steps=400)
+    assert result.success, result.message
+    assert result.fun < 1e-5

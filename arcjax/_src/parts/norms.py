@@ -103,9 +103,14 @@ def _without_curvature(point: Point) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Equilibrated(Norm):
-    """A scale from products: at the start, after a long step, and when steps stop helping."""
+    """A scale from products: at the start, after a long step, and when steps stop helping.
+
+    As in `Diagonal`, a new one keeps the share `memory` of the last. Rows that fade on the way
+    would otherwise let their variables run off, or spoil the steps to a singular minimizer.
+    """
 
     model: Products
+    memory: float
 
     def blank(self, x: Array) -> Scaling:
         return Scaling(jnp.zeros_like(x), jnp.int32(0))
@@ -125,7 +130,9 @@ class Equilibrated(Norm):
             seed=credit,
             floor=functools.partial(_least_rows, point),
         )
-        scale *= jnp.where(first, jnp.sqrt(level), 1)  # Later, σ depends on the scale's mean.
+        # A stale scale is forgotten but for its mean, on which σ depends.
+        kept = jnp.maximum(scale * jnp.sqrt(level), self.memory * scaling.scale)
+        scale = jnp.where(stale & ~first, scale, kept)
         return Scaling(scale, jnp.where(long, -INTERVAL, credit)), products
 
 

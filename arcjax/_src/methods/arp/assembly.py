@@ -114,7 +114,7 @@ class Choices:
             )
         krylov = isinstance(self.solver, KrylovSubproblem) and not model.learns
         if automatic and krylov and self.equilibrates and isinstance(model, models.Products):
-            return norms.Equilibrated(model)
+            return norms.Equilibrated(model, HESSIAN_MEMORY)
         return norms.Fixed(1.0 if problem.scale is None else problem.scale)
 
     def _stepper(self, model: models.Model) -> steps.Stepper:
