@@ -239,3 +239,11 @@ def test_rows_that_fade_toward_a_singular_minimizer_do_not_spoil_the_scale():
     result = arcjax.minimize(quartic_chain, start, tol=1e-6, max_steps=400)
     assert result.success, result.message
     assert result.fun < 1e-5
+
+
+def test_a_variable_at_zero_is_not_held_there_when_the_others_are_stationary():
+    targets = np.linspace(1, 2, 500)
+    start = np.append(0, np.nextafter(targets[1:], 3))
+    result = arcjax.minimize(lambda x: jnp.sum(jnp.cosh(x - targets)), start, max_steps=20)
+    assert result.success, result.message
+    close(result.x, targets)

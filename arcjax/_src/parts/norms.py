@@ -137,7 +137,10 @@ class Equilibrated(Norm):
 
 
 def _least_rows(point: Point, scale: Array, level: Array) -> Array:
-    """A floor for a row that is small only by chance, as at an inflection."""
+    """A floor for a row that is small only by chance, as at an inflection.
+
+    It never raises a scale, or a variable at 0 would be held there once the others are stationary.
+    """
     slopes = jnp.abs(point.gradient) / scale
     by_length, by_gain = slopes / jnp.abs(point.x * scale), level * (slopes / typical(slopes)) ** 2
-    return jnp.fmin(by_length, by_gain) / FAINT
+    return jnp.minimum(jnp.fmin(by_length, by_gain) / FAINT, level)
