@@ -64,11 +64,8 @@ def _changes(setting: Setting, state: State, trial: State, finite: Array) -> Cha
     before, after, weight = norm(residuals), norm(reached), state.controls.barrier
     of_squares = (before - after) * (before + after) / 2
     fall = jnp.where(optimizing, (state.at.value - trial.at.value) / units.objective, of_squares)
-    old, new, sizes = (
-        state.iterate,
-        trial.iterate,
-        setting.form.join(units.first_variables, jnp.inf),
-    )
+    old, new = state.iterate, trial.iterate
+    sizes = setting.form.join(units.first_variables, jnp.inf)
     fall += weight * setting.barrier.decrease(old.pairs.gaps, new.pairs.gaps, new.w - old.w, sizes)
     blur = jnp.where(optimizing, state.noise.objective, before * state.noise.violation)
     blur += setting.precision.accuracy * weight * setting.barrier.count

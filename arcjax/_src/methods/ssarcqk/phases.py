@@ -144,10 +144,8 @@ def start(setting: Setting, state: State, matrices: Matrices) -> State:
 def with_room_in_the_funnel(setting: Setting, state: State) -> State:
     """It holds the current point even if the rows' units have changed."""
     violation = setting.infeasibility(state)
-    first = FIRST_FUNNEL * jnp.maximum(violation, 1)
-    funnel = jnp.maximum(
-        jnp.where(state.kind <= Pass.RESUME, first, state.controls.funnel), violation
-    )
+    first, kept = FIRST_FUNNEL * jnp.maximum(violation, 1), state.controls.funnel
+    funnel = jnp.where(state.kind <= Pass.RESUME, first, jnp.maximum(kept, violation))
     return state._replace(controls=state.controls._replace(funnel=funnel))
 
 

@@ -142,9 +142,8 @@ class Stages(Schedule):
 
     def rescale(self, state: State, now: Now, survey: Survey) -> State:
         rows = survey.scales.rows
-        scales = survey.scales._replace(
-            rows=jnp.where(state.stage.uniform > 0, largest(rows), rows)
-        )
+        rows = jnp.where(state.stage.uniform > 0, largest(rows), rows)
+        scales = survey.scales._replace(rows=rows)
         return _entering(Phase.FEASIBILITY, state._replace(scales=scales))
 
     def reweigh(self, state: State, now: Now, survey: Survey) -> State:
