@@ -19,7 +19,7 @@ from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.cauchy_point import generalized_cauchy_point
 from arcjax._src.subproblems.lanczos import KrylovSubproblem
 
-# The share of its scale that a Hessian keeps each step. It changes more than a Jacobian does.
+# The share of a Hessian's scale that each update keeps. It changes more than a Jacobian does.
 HESSIAN_MEMORY = 0.9
 # Factors on the first σ, measured on CUTEst and NIST: Gauss–Newton's model can be trusted furthest,
 # and a truncated step further than an exact one.

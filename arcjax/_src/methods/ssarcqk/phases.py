@@ -149,9 +149,14 @@ def with_room_in_the_funnel(setting: Setting, state: State) -> State:
     return state._replace(controls=state.controls._replace(funnel=funnel))
 
 
+def _violation(state: State, shortfalls: Array) -> Array:
+    """In the rows' present units, whichever point the shortfalls are from."""
+    return norm(shortfalls / state.units.rows)
+
+
 def with_fallback(setting: Setting, state: State) -> State:
-    shortfalls, rows = setting.form.shortfalls(state.at.values), state.units.rows
-    nearer = norm(shortfalls / rows) <= norm(state.fallback.shortfalls / rows)
+    shortfalls = setting.form.shortfalls(state.at.values)
+    nearer = _violation(state, shortfalls) <= _violation(state, state.fallback.shortfalls)
     here = Fallback(state.iterate.w, state.iterate.pairs.gaps, shortfalls)
     return state._replace(
         fallback=select(nearer | (state.kind <= Pass.RESUME), here, state.fallback)
@@ -160,8 +165,8 @@ def with_fallback(setting: Setting, state: State) -> State:
 
 def has_been_nearer(setting: Setting, state: State) -> Array:
     """Whether the fallback is as much nearer to feasibility as a restoration has to bring it."""
-    shortfalls, rows = setting.form.shortfalls(state.at.values), state.units.rows
-    return norm(state.fallback.shortfalls / rows) < RESTORED * norm(shortfalls / rows)
+    shortfalls = setting.form.shortfalls(state.at.values)
+    return _violation(state, state.fallback.shortfalls) < RESTORED * _violation(state, shortfalls)
 
 
 def is_jammed(setting: Setting, state: State) -> Array:

@@ -126,10 +126,18 @@ class PublishedSSARCqK(Algorithm):
             (request.wanted & repeated | exhausted & (across.products > 0), Status.STALLED),
         )
         judged = Judged(ratio, accepted | state.fresh, norm(state.trial - old.x))
-        controls, predicted = Controls(beta, penalty, steepest), decrease + penalty * gain
-        rest = multipliers, optimality, state.wary, jnp.array(False), memory
-        work = Work(~state.fresh, 1, across.products + 2)
-        return State(status, point, trial, predicted, controls, *rest), judged, work
+        following = state._replace(
+            status=status,
+            point=point,
+            trial=trial,
+            predicted=decrease + penalty * gain,
+            controls=Controls(beta, penalty, steepest),
+            multipliers=multipliers,
+            optimality=optimality,
+            fresh=jnp.array(False),
+            memory=memory,
+        )
+        return following, judged, Work(~state.fresh, 1, across.products + 2)
 
     def report(self, state: State) -> Report:
         point, sigma = state.point, 1 / state.controls.beta
@@ -139,6 +147,14 @@ class PublishedSSARCqK(Algorithm):
         return state._replace(status=jnp.int32(RUNNING), wary=jnp.array(True))
 
     def finish(self, state: State) -> Solution:
-        (x, value, _, values), carried = state.point, state.controls._asdict()
-        outcome = {"fun": value, "status": state.status, "optimality": state.optimality}
-        return self.form.solution(x, values, state.multipliers, x, carried, **outcome)
+        point = state.point
+        return self.form.solution(
+            point.x,
+            point.values,
+            state.multipliers,
+            jnp.zeros_like(point.x),
+            state.controls._asdict(),
+            fun=point.value,
+            status=state.status,
+            optimality=state.optimality,
+        )

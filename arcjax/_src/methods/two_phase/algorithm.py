@@ -125,6 +125,13 @@ class TwoPhase(Algorithm):
         carried = state.stage._asdict() | state.scales._asdict()
         carried |= {_INNER + name: value for name, value in inner.items()}
         carried |= {"slacks": w[form.size :], "multipliers": test.multipliers, "sizes": state.sizes}
-        optimality = self.schedule.optimality(state)
-        outcome = {"fun": state.value, "status": state.status, "optimality": optimality}
-        return form.solution(w, state.values, test.multipliers, test.held, carried, **outcome)
+        return form.solution(
+            w,
+            state.values,
+            test.multipliers,
+            test.held,
+            carried,
+            fun=state.value,
+            status=state.status,
+            optimality=self.schedule.optimality(state),
+        )
