@@ -117,3 +117,35 @@ def test_a_derivative_that_cannot_be_computed_is_nan():
         return arcjax.minimize(energy, np.ones(2000, np.float32), max_steps=0).x
 
     assert np.isnan(jax.jacfwd(argmin)(np.float32(1))).all()
+
+
+@pytest.mark.parametrize(("size", "tol"), [(1, None), (40, None), (40, 1e-6)])
+def test_a_constraint_whose_variables_are_all_held_ties_no_other(size, tol):
+    """Nothing is burnt at a rate of 0, however long it lasts, so the time follows its wish."""
+
+    def time(wish):
+        cost = lambda x: (x["time"] - wish) ** 2 + jnp.sum(x["rate"] + x["burnt"])
+        start = {"time": 1.0, "rate": jnp.ones(size), "burnt": jnp.ones(size)}
+        eq = lambda x: x["burnt"] - x["time"] * x["rate"]
+        return arcjax.minimize(cost, start, eq=eq, bounds=(0, np.inf), tol=tol).x["time"]
+
+    close(jax.grad(time)(2.0), 1)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "size", "eq"),
+    [(np.float64, 400, None), (np.float32, 400, None), (np.float64, 100, lambda x: x[0] - x[2])],
+)
+def test_a_small_residual_hides_no_error_along_a_faint_curvature(dtype, size, eq):
+    flat, other = (np.resize(signs, size).astype(dtype) / size**0.5 for signs in ([1], [1, -1]))
+    weights, faint = np.linspace(1, 2, size, dtype=dtype), np.finfo(dtype).eps ** 0.5 / 10
+
+    def mean(shift):
+        def cost(x):
+            error = x - shift * (flat + other)
+            level = flat @ error
+            return jnp.sum(weights * (error - level * flat) ** 2) + faint * level**2
+
+        return flat @ arcjax.minimize(cost, jnp.zeros(size, dtype), eq=eq).x
+
+    close(jax.jacfwd(mean)(dtype(0)), 1, 0.02)

@@ -8,8 +8,11 @@ from jax import Array, lax
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.krylov import Recurrence
-from arcjax._src.kernels.linalg import Operator, quotient
+from arcjax._src.kernels.linalg import Operator, norm, quotient
 from arcjax._src.kernels.precision import Precision
+
+# A solution has settled if it hardly moves while its residual falls by this factor.
+STAGE = 30
 
 
 def balancing(matrix: Array) -> Array:
@@ -47,10 +50,17 @@ class _Minres(NamedTuple):
     residual: Array
     size: Array  # an estimate of the operator's norm
     remaining: Array
+    earlier: Array  # the solution when the residual last met its target
+    target: Array
+    settled: Array
 
 
-def minres(product: Operator, right: Array, precision: Precision) -> Array:
-    """MINRES (Paige and Saunders, 1975). From zero it stays in the range of a consistent system."""
+def minres(product: Operator, right: Array, precision: Precision, settle: bool = False) -> Array:
+    """MINRES (Paige and Saunders, 1975). From zero it stays in the range of a consistent system.
+
+    A small residual may hide any error along the least eigenvalues. With `settle`, it goes on to
+    more digits, and until the solution stops moving too. It is NaN if that never happens.
+    """
     recurrence = Recurrence(product)
     first, length = recurrence.normalize(right)
 
@@ -66,16 +76,23 @@ def minres(product: Operator, right: Array, precision: Precision) -> Array:
         pivot = jnp.where(reducible, jnp.hypot(diagonal, beta), jnp.inf)
         direction = (current - near * old - far * older) / pivot
         residual = -beta / pivot * state.residual
-        going = jnp.abs(residual) > precision.half * length
+        solution = state.solution + diagonal / pivot * state.residual * direction
+        met = jnp.abs(residual) <= state.target
+        still = norm(solution - state.earlier) <= 4 * precision.coarse * norm(solution)
+        exhausted = beta <= precision.half * pivot  # the Krylov space, or all of it that helps
+        settled = met & (still | exhausted) if settle else met
         return _Minres(
-            state.solution + diagonal / pivot * state.residual * direction,
+            solution,
             (current, following),
             (old, direction),
             beta,
             (cos, sin, diagonal / pivot, beta / pivot),
             residual,
             size,
-            going * (state.remaining - 1),
+            ~settled * (state.remaining - 1),
+            jnp.where(met, solution, state.earlier),
+            jnp.where(met, jnp.abs(residual) / STAGE, state.target),
+            settled,
         )
 
     zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
@@ -89,5 +106,9 @@ def minres(product: Operator, right: Array, precision: Precision) -> Array:
         length,
         zero,
         most,
+        zeros,
+        (STAGE * precision.accuracy if settle else precision.half) * length,
+        length == 0,
     )
-    return while_loop(lambda state: state.remaining > 0, advance, start).solution
+    end = while_loop(lambda state: state.remaining > 0, advance, start)
+    return jnp.where(end.settled, end.solution, jnp.nan) if settle else end.solution

@@ -19,31 +19,53 @@ from jax.custom_derivatives import SymbolicZero
 
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
-from arcjax._src.kernels.linalg import Operator, dot, identity, largest
+from arcjax._src.kernels.linalg import Operator, dot, identity, largest, row_norms
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.batching import in_groups
 from arcjax._src.run.compiled import Packed
 from arcjax._src.run.loop import Outcome
-from arcjax._src.run.tangent_system import TangentSystem
+from arcjax._src.run.tangent_system import ROW_PROBES, TangentSystem
 from arcjax._src.status import has_derivative
 
 
-def _projection(problem: Problem, solution: Solution, gradient: Array) -> tuple[Any, Array, Any]:
+def _hold(box: Bounds, solution: Solution) -> Callable[[Any, Array], Array]:
+    """What puts each variable that a bound holds on that bound, in this box or a moved one."""
+    assert solution.bounds is not None
+    upper = solution.bounds < 0
+    lower = ~upper & ((solution.bounds > 0) | (box.lower == box.upper))
+    return lambda moved, z: jnp.where(lower, moved.lower, jnp.where(upper, moved.upper, z))
+
+
+def _on_its_face(problem: Problem, solution: Solution, units: Array) -> tuple[Array, Array | bool]:
+    """x without a barrier's gaps, and the constraints that a free variable can change there.
+
+    A gap would couple the other constraints to free variables, faintly but rigidly. A trace of it
+    stays, since a function may be singular on the bound itself.
+    """
+    x, box, precision = solution.x, problem.domain, problem.precision
+    if not (isinstance(box, Bounds) and problem.constrained):
+        return x, True
+    hold = _hold(box, solution)
+    ends, free = hold(box, x), hold(Bounds(0 * x, 0 * x), units)
+    x = jnp.where(x == ends, x, jnp.nextafter(ends + precision.eps * (x - ends), x))
+    push = jax.linearize(problem.constraints, x)[1]
+    both = jnp.stack([free, units])
+    slopes = row_norms(lambda v: jax.vmap(push)(both * v), x, ROW_PROBES)
+    return x, slopes[0] >= precision.accuracy * slopes[1]
+
+
+def _projection(
+    problem: Problem, solution: Solution, x: Array, gradient: Array
+) -> tuple[Any, Array, Any]:
     """P as a function of the problem and a point, the point x − t·G, and t."""
-    x, domain = solution.x, problem.domain
+    domain = problem.domain
     if isinstance(domain, Projected):
         stride = lax.stop_gradient(domain.stride(x, gradient))
         return lambda given, z: given.domain.project(z), x - stride * gradient, stride
     if isinstance(domain, Bounds):
-        assert solution.bounds is not None
-        upper = solution.bounds < 0
-        lower = ~upper & ((solution.bounds > 0) | (domain.lower == domain.upper))
-
-        def hold(given: Any, z: Array) -> Array:
-            return jnp.where(lower, given.domain.lower, jnp.where(upper, given.domain.upper, z))
-
-        return hold, x, 1.0
+        hold = _hold(domain, solution)
+        return lambda given, z: hold(given.domain, z), x, 1.0
     return lambda _, z: z, x, 1.0
 
 
@@ -68,7 +90,9 @@ def _tangent(
     solution: Solution,
 ) -> dict[str, Array]:
     """How the solution's fields move when the problem's `values` move by `changes`."""
-    problem, x, size = problem_at(values), solution.x, solution.x.size
+    problem, size = problem_at(values), solution.x.size
+    units = solution.carried.get("variables", jnp.ones_like(solution.x))
+    x, movable = _on_its_face(problem, solution, units)
     eq, ineq = (x[:0] if part is None else part for part in (solution.eq, solution.ineq))
     multipliers = jnp.concatenate([eq, ineq])
     active = jnp.concatenate([jnp.ones(eq.size, bool), ineq != 0])
@@ -85,7 +109,7 @@ def _tangent(
         jnp.concatenate([x, multipliers]),
     )
     gradient = at_solution[:size]
-    project, outside, stride = _projection(problem, solution, gradient)
+    project, outside, stride = _projection(problem, solution, x, gradient)
     _, face = jax.linearize(lambda z: project(problem, z), outside)
 
     def at_fixed_x(values: list[Any]) -> tuple[Array, Array, Array]:
@@ -102,7 +126,7 @@ def _tangent(
     strides = jnp.concatenate([jnp.full_like(x, stride), jnp.full_like(multipliers, dual_stride)])
 
     def on_face(vector: Array) -> Array:
-        return jnp.concatenate([face(vector[:size]), dual_face(vector[size:])])
+        return jnp.concatenate([face(vector[:size]), movable * dual_face(vector[size:])])
 
     def system(vector: Array) -> Array:
         tangent = on_face(vector)
@@ -113,7 +137,6 @@ def _tangent(
     shift = jnp.concatenate([carried_along, 0 * multipliers])
     if problem.domain is not None:
         direct += derivative(shift)
-    units = solution.carried.get("variables", jnp.ones_like(x))
     solve = TangentSystem(problem, x, multipliers, units, on_face)
     right = on_face(shift / stride - direct)
     motion = on_face(lax.custom_linear_solve(system, right, solve, symmetric=True))

@@ -108,7 +108,7 @@ class TangentSystem:
             return _Attempt(solution, holds | jnp.all(null))
         scale = self._balancing(product)
         scaled = lambda vector: scale * product(scale * vector)
-        solution = minres(scaled, scale * right, precision)
+        solution = minres(scaled, scale * right, precision, settle=True)
         return _Attempt(
             scale * solution, self._holds(scaled, scale * right, solution, precision.half)
         )
