@@ -19,7 +19,10 @@ OF_TOLERANCE = 0.05
 
 
 def least_weight(setting: Setting, state: State, model: Model) -> Array:
-    """A μ whose effect on the solution is rounding, or is well within the tolerance."""
+    """A μ whose effect on the solution is rounding, or is well within the tolerance.
+
+    It is below what f can show, or a bound with a small multiplier would not be seen to hold.
+    """
     precision, count, tol = setting.precision, setting.barrier.count, setting.goal.tol
     x = jnp.abs(state.iterate.w[: model.size]) / state.units.variables
     energy = dot(
@@ -27,13 +30,13 @@ def least_weight(setting: Setting, state: State, model: Model) -> Array:
     ) + precision.coarse * model.curvature * dot(x, x)
     energy += model.restoring * dot(model.residuals, model.residuals)
     least = jnp.maximum(precision.eps * energy / count, precision.vanished * precision.half)
+    enough = 0.0
     if tol is not None:
         enough = OF_TOLERANCE * tol / state.units.objective / jnp.sqrt(count)
         if setting.form.slacks and (allowed := setting.goal.feasibility) is not None:
             widening = RELAXATION * norm(state.units.rows[setting.form.equalities :])
             enough = jnp.minimum(enough, OF_TOLERANCE * allowed / widening)
-        least = jnp.where(state.optimizing, jnp.maximum(enough, precision.coarse * least), least)
-    return least
+    return jnp.where(state.optimizing, jnp.maximum(enough, precision.coarse * least), least)
 
 
 def _next_weight(setting: Setting, state: State, model: Model) -> Array:
