@@ -149,3 +149,19 @@ def test_a_small_residual_hides_no_error_along_a_faint_curvature(dtype, size, eq
         return flat @ arcjax.minimize(cost, jnp.zeros(size, dtype), eq=eq).x
 
     close(jax.jacfwd(mean)(dtype(0)), 1, 0.02)
+
+
+@pytest.mark.parametrize("form", ["bounds", "ineq"])
+@pytest.mark.parametrize("size", [8, 40])
+def test_limits_with_faint_multipliers_hold_in_float32(form, size):
+    wishes = np.resize(np.float32([0.5, 2, 0.25, 1.5]), size)
+
+    def controls(theta):
+        scale, limit = theta
+        eq = lambda x: x["end"] - 1 - 1e-5 * jnp.sum((x["u"] - scale * wishes) ** 2)
+        limits = {"bounds": (None, {"u": limit}), "ineq": lambda x: limit - x["u"]}
+        start = {"end": np.float32(1), "u": np.zeros(size, np.float32)}
+        return arcjax.minimize(lambda x: x["end"], start, eq=eq, **{form: limits[form]}).x["u"]
+
+    expected = np.stack([wishes * (wishes < 1), wishes > 1], axis=1)
+    np.testing.assert_allclose(jax.jacfwd(controls)(np.ones(2, np.float32)), expected, atol=0.02)

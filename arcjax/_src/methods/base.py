@@ -52,6 +52,9 @@ class Solution(NamedTuple):
     ineq: Array | None
     bounds: Array | None
     carried: dict[str, Array]  # what `resume=` needs besides x
+    # Of a barrier, for x and the inequalities, where a bound is near but not known to hold.
+    # It is negated at an upper bound.
+    stiffness: Array | None = None
 
     @property
     def multipliers(self) -> Array:

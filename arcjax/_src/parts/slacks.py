@@ -77,7 +77,7 @@ class Slacked:
         multipliers: Array,
         held: Array,
         carried: dict[str, Array],
-        **fields: Array,
+        **fields: Any,
     ) -> Solution:
         """`held` is the part of the Lagrangian's gradient that w's set holds back, or zero."""
         problem = self.problem

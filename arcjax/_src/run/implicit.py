@@ -6,6 +6,8 @@ the change at fixed x. Then w and the multipliers' change solve a symmetric syst
 
     [ (D − D²)/t + DHD   −DAᵀ ] [ w  ]   [ D(Ṗ/t − HṖ − Ġ) ]
     [ −AD                  0  ] [ dλ ] = [ AṖ + ċ          ]
+
+Where a barrier leaves open whether a bound holds, L gains the barrier's curvature there.
 """
 
 from collections.abc import Callable
@@ -83,6 +85,16 @@ def _dual_face(problem: Problem, multipliers: Array, gradient: Array) -> tuple[O
     return jax.linearize(problem.outer.norm.project, multipliers - stride * gradient)[1], stride
 
 
+def _barrier_term(problem: Problem, stiffness: Array, x: Array, values: Array) -> Array:
+    """It has no value and no slope, and stiffens the gaps of x and of the inequalities."""
+    box, side = problem.domain, stiffness[: x.size]
+    if isinstance(box, Bounds):
+        x -= jnp.where(side > 0, box.lower, jnp.where(side < 0, box.upper, 0))
+    gaps = jnp.concatenate([x, values[values.size + x.size - stiffness.size :]])
+    change = jnp.where(stiffness != 0, gaps - lax.stop_gradient(gaps), 0)
+    return dot(jnp.abs(stiffness) * change, change) / 2
+
+
 def _tangent(
     problem_at: Callable[[list[Any]], Problem],
     values: list[Any],
@@ -95,18 +107,20 @@ def _tangent(
     x, movable = _on_its_face(problem, solution, units)
     eq, ineq = (x[:0] if part is None else part for part in (solution.eq, solution.ineq))
     multipliers = jnp.concatenate([eq, ineq])
-    active = jnp.concatenate([jnp.ones(eq.size, bool), ineq != 0])
+    active = movable & jnp.concatenate([jnp.ones(eq.size, bool), ineq != 0])
 
     def lagrangian(given: Problem, y: Array, weights: Array) -> Array:
-        return given.objective(y) - dot(weights, given.constraints(y))
+        values = given.constraints(y)
+        value = given.objective(y) - dot(weights, values)
+        if solution.stiffness is None:
+            return value
+        return value + _barrier_term(given, solution.stiffness, y, values)
 
     def conditions(given: Problem, y: Array, weights: Array) -> Array:
-        gradient, negated = jax.grad(lagrangian, (1, 2))(given, y, weights)
-        return jnp.concatenate([gradient, active * negated])
+        return jnp.concatenate(jax.grad(lagrangian, (1, 2))(given, y, weights))
 
     at_solution, derivative = jax.linearize(
-        lambda z: conditions(problem, z[:size], active * z[size:]),
-        jnp.concatenate([x, multipliers]),
+        lambda z: conditions(problem, z[:size], z[size:]), jnp.concatenate([x, multipliers])
     )
     gradient = at_solution[:size]
     project, outside, stride = _projection(problem, solution, x, gradient)
@@ -126,7 +140,7 @@ def _tangent(
     strides = jnp.concatenate([jnp.full_like(x, stride), jnp.full_like(multipliers, dual_stride)])
 
     def on_face(vector: Array) -> Array:
-        return jnp.concatenate([face(vector[:size]), movable * dual_face(vector[size:])])
+        return jnp.concatenate([face(vector[:size]), active * dual_face(vector[size:])])
 
     def system(vector: Array) -> Array:
         tangent = on_face(vector)
@@ -137,7 +151,10 @@ def _tangent(
     shift = jnp.concatenate([carried_along, 0 * multipliers])
     if problem.domain is not None:
         direct += derivative(shift)
-    solve = TangentSystem(problem, x, multipliers, units, on_face)
+    stiffness = jnp.zeros_like(strides)
+    if solution.stiffness is not None:
+        stiffness = jnp.abs(jnp.insert(solution.stiffness, size, 0 * eq))
+    solve = TangentSystem(problem, x, multipliers, units, stiffness, on_face)
     right = on_face(shift / stride - direct)
     motion = on_face(lax.custom_linear_solve(system, right, solve, symmetric=True))
 
@@ -145,7 +162,7 @@ def _tangent(
     if solution.eq is not None:
         fields["eq"] = motion[size : size + eq.size]
     if solution.ineq is not None:
-        fields["ineq"] = (ineq != 0) * motion[size + eq.size :]
+        fields["ineq"] = motion[size + eq.size :]
     if solution.bounds is not None:
         fields["fun"] += dot(gradient, carried_along)  # the envelope theorem needs no solve
         fields["bounds"] = (solution.bounds != 0) * (direct + derivative(motion))[:size]

@@ -44,6 +44,7 @@ class TangentSystem:
     x: Array
     multipliers: Array
     units: Array  # of x
+    stiffness: Array  # that a barrier adds to each variable and row
     on_face: Operator  # leaves out what bounds hold, and inactive constraints
 
     def __call__(self, product: Operator, right: Array) -> Array:
@@ -75,13 +76,16 @@ class TangentSystem:
             columns * at.gradient
         )
         columns /= jnp.sqrt(jnp.where(level > 0, level, 1))
-        rows = active * quotient(1, jacobian.row_norms(columns))
+        own, soft = jnp.split(self.stiffness, [self.x.size])
+        rows = (active + (soft > 0)) * quotient(1, jacobian.row_norms(columns))
         matrices = Matrices(hessian.scaled(columns, columns), jacobian.scaled(rows, columns))
         curvature = quotient(jnp.sum(matrices.hessian.row_norms(free)), jnp.sum(free))
         curvature = jnp.where(curvature > self.problem.precision.half, curvature, 1)
-        factor = factor_kkt(algebra, matrices, 1 - free, 1 - active, curvature)
+        primal = 1 - free + columns * own * columns
+        dual = jnp.where(soft * rows > 0, rows / soft * rows, 1 - active)
+        factor = factor_kkt(algebra, matrices, primal, dual, curvature)
 
-        scale = jnp.concatenate([columns, rows]) / factor.units
+        scale = jnp.concatenate([columns, active * rows]) / factor.units
         signs = jnp.concatenate([jnp.ones_like(free), -jnp.ones_like(active)])
         scaled = lambda vector: scale * product(scale * vector)
         solve = lambda rows: factor.solve(signs * rows) * factor.units

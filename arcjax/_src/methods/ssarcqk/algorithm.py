@@ -114,13 +114,15 @@ class Interior(Algorithm):
         return Report(x, state.at.value, state.optimality, violation, sigma, restoring)
 
     def finish(self, state: State) -> Solution:
+        held, stiffness = stopping.held(self.setting, state)
         return self.setting.form.solution(
             state.iterate.w,
             state.at.values,
             state.optimizing * state.units.objective * state.iterate.multipliers,
-            stopping.held(self.setting, state),
+            held,
             warm_start.carried(self.setting, state),
             fun=state.at.value,
             status=state.status,
             optimality=state.optimality,
+            stiffness=stiffness,
         )

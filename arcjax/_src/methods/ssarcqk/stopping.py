@@ -31,14 +31,22 @@ def optimality(setting: Setting, state: State, model: Model) -> Array:
     return jnp.where(state.optimizing, size, quotient(size, norm(model.residuals)))
 
 
-def held(setting: Setting, state: State) -> Array:
-    """The multipliers of the bounds at which the barrier is stiffer than the problem."""
+def held(setting: Setting, state: State) -> tuple[Array, Array | None]:
+    """The multipliers of the bounds at which the barrier is stiffer than the problem.
+
+    A bound with a small multiplier may hold too, so the stiffness of each near one comes second.
+    """
     barrier, model = setting.barrier, model_at(setting, state)
     gradient, force = _lagrangian(setting, state), barrier.force(state.iterate.pairs.duals)
-    usual = model.curvature + largest(model.gradient)
-    usual += state.controls.barrier / setting.precision.half
+    least = state.controls.barrier / setting.precision.half
+    usual = model.curvature + largest(model.gradient) + least
     active = (model.stiffness > usual) & (gradient * force > 0)
-    return jnp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
+    multipliers = jnp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
+    if barrier.box is None:
+        return multipliers, None
+    near = state.optimizing & (model.stiffness > least) & ~active
+    stiffness = state.units.objective * barrier.curvature(state.iterate.pairs)
+    return multipliers, jnp.where(near, jnp.sign(force) * stiffness, 0)
 
 
 def _fits_exactly(setting: Setting, state: State) -> Array | bool:
