@@ -9,6 +9,7 @@ from helpers import close, solved
 
 import arcjax
 from arcjax._src.kernels.matrices import Sparse
+from arcjax._src.kernels.refinement import refine
 from arcjax._src.kkt.banded import Band
 from arcjax._src.kkt.colouring import Colouring
 from arcjax._src.kkt.general import General
@@ -87,3 +88,13 @@ def test_the_host_factor_gives_derivatives_in_a_block_of_64_bit_mode():
 def test_fill_is_counted_as_a_dense_elimination_finds_it():
     colouring = Colouring(*(scipy.sparse.csr_array(np.ones(s, bool)) for s in ((9, 9), (1, 9))))
     assert General(colouring).operations(1e9) == sum(k**2 for k in range(1, 11))
+
+
+def test_each_lane_is_refined_as_far_as_it_needs():
+    """With the identity for a solve, each distinct eigenvalue takes a round."""
+    diagonals = np.array([[2.0, 2, 2, 2], [1, 1, 3, 3], [1, 2, 3, 4], [np.nan, 1, 1, 1]])
+    right, wanted = np.arange(1.0, 9).reshape(2, 4), np.array([True, True, True, False])
+    lane = lambda diagonal, go: refine(lambda v: diagonal * v, lambda v: v, right, 1e-12, 6, go)
+    solutions = jax.vmap(lane)(diagonals, wanted)
+    close(solutions[:3], right / diagonals[:3, None])
+    assert not solutions[3].any()

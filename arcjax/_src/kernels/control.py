@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -24,6 +25,15 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T
     """`lax.while_loop`, with the carry held to the types that it starts with."""
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
     return lax.while_loop(going, lambda carry: same_types(body(carry), start), start)
+
+
+@custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag, or under vmap one for all lanes, so that a loop on it selects nothing by lane."""
+    return flag
+
+
+in_any_lane.def_vmap(lambda _, __, flags: (in_any_lane(jnp.any(flags)), False))
 
 
 def same_types(tree: T, like: T) -> T:

@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.control import in_any_lane, while_loop
 from arcjax._src.kernels.linalg import Operator, dot, norm
 from arcjax._src.kernels.precision import Precision
 
@@ -27,15 +27,21 @@ def refine(
     `product` and the approximate `solve` act on all rows at once. Unlike plain refinement, this
     mends a few directions in which `solve` is far off, and its residual never grows.
     """
+    right = jnp.where(wanted, right, 0)
     target, half = rtol * norm(right), Precision.of(right).half
 
     def advance(last: _Round) -> _Round:
+        """It leaves a row that has ended as it is."""
+
+        def orthogonalize(k: Array, pair: tuple[Array, Array]) -> tuple[Array, Array]:
+            overlap = dot(last.images[k], pair[1])[:, None]
+            return pair[0] - overlap * last.directions[k], pair[1] - overlap * last.images[k]
+
         solution, residual = last.solution, last.residual
-        direction = solve(residual)
-        image, size = product(direction), norm(residual)
-        overlaps = dot(last.images, image)[..., None]
-        direction -= jnp.sum(overlaps * last.directions, axis=0)
-        image -= jnp.sum(overlaps * last.images, axis=0)
+        direction, size = solve(residual), norm(residual)
+        direction, image = lax.fori_loop(
+            jnp.int32(0), last.number, orthogonalize, (direction, product(direction))
+        )
         length = norm(image)
         # An image that all but vanishes shows a residual outside the matrix's range.
         useful = ((size > target) & (length > half * size))[:, None]
@@ -45,7 +51,7 @@ def refine(
         going = jnp.any(useful[:, 0] & (norm(residual) > target)) & (last.number + 1 < most)
         return _Round(
             last.number + 1,
-            going,
+            in_any_lane(going),
             solution,
             residual,
             last.directions.at[last.number].set(direction, mode="promise_in_bounds"),
@@ -53,5 +59,7 @@ def refine(
         )
 
     empty = jnp.zeros((most, *right.shape), right.dtype)
-    start = _Round(jnp.int32(0), wanted, jnp.zeros_like(right), right, empty, empty)
+    start = _Round(
+        jnp.int32(0), in_any_lane(jnp.asarray(wanted)), jnp.zeros_like(right), right, empty, empty
+    )
     return while_loop(lambda last: last.going, advance, start).solution

@@ -27,9 +27,8 @@ class DenseAlgebra(Factoring):
         return evaluation._replace(hessian=Full(hessian), jacobian=Full(columns.T))
 
     def blank(self, x: Array, values: Array) -> tuple[Full, Full]:
-        return Full(jnp.zeros((x.size, x.size), x.dtype)), Full(
-            jnp.zeros((values.size, x.size), x.dtype)
-        )
+        zeros = lambda rows: Full(jnp.zeros((rows, x.size), x.dtype))
+        return zeros(x.size), zeros(values.size)
 
     def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored:
         hessian, jacobian = matrices
@@ -37,7 +36,6 @@ class DenseAlgebra(Factoring):
         matrix = hessian.entries + linalg.matmul(jacobian.entries.T / dual, jacobian.entries)
         factor = factors.dense_factor(matrix + np.eye(self.size, dtype=dual.dtype) * primal)
         solve = lifted(jacobian, dual, lambda rows: factor.backward(factor.forward(rows)))
-        last = factor.forward(
-            jnp.asarray(np.eye(1, self.size), dual.dtype)
-        )  # NaN spreads to all of it.
+        # A NaN anywhere in the factor spreads to this solve.
+        last = factor.forward(jnp.asarray(np.eye(1, self.size), dual.dtype))
         return Factored(jnp.isfinite(jnp.sum(last)), solve)

@@ -1,7 +1,7 @@
 """Batches of solves on the CPU, where lanes that run together all wait for the slowest.
 
-A small solve compiles to one native function, and is fastest one lane at a time. Larger ones go in
-groups, whose arrays stay in the cache.
+A solve whose lanes have little work to share is fastest one lane at a time. Others go in groups,
+whose arrays stay in the cache.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,8 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
             )
 
         parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
-        if suits_single_lanes(problem, size):
+        common = [jnp.size(leaf) for i, leaf in enumerate(leaves) if i not in moving]
+        if suits_single_lanes(problem, size, max(common, default=0)):
             on_cpu = lambda parts: lax.map(lane, parts)
         if on_cpu is None:
             output = jax.vmap(lane)(parts)

@@ -89,11 +89,9 @@ class TangentSystem:
         signs = jnp.concatenate([jnp.ones_like(free), -jnp.ones_like(active)])
         scaled = lambda vector: scale * product(scale * vector)
         solve = lambda rows: factor.solve(signs * rows) * factor.units
-        rtol = self.problem.precision.accuracy
-        solution = refine(jax.vmap(scaled), solve, (scale * right)[None], rtol, MOST_ROUNDS, True)[
-            0
-        ]
-        return _Attempt(scale * solution, self._holds(scaled, scale * right, solution, 0))
+        right, rtol = scale * right, self.problem.precision.accuracy
+        (solution,) = refine(jax.vmap(scaled), solve, right[None], rtol, MOST_ROUNDS, True)
+        return _Attempt(scale * solution, self._holds(scaled, right, solution, 0))
 
     def _least_squares(self, product: Operator, right: Array) -> _Attempt:
         size, precision = right.size, self.problem.precision

@@ -25,9 +25,8 @@ def least_weight(setting: Setting, state: State, model: Model) -> Array:
     """
     precision, count, tol = setting.precision, setting.barrier.count, setting.goal.tol
     x = jnp.abs(state.iterate.w[: model.size]) / state.units.variables
-    energy = dot(
-        jnp.abs(model.gradient[: model.size]), x
-    ) + precision.coarse * model.curvature * dot(x, x)
+    energy = dot(jnp.abs(model.gradient[: model.size]), x)
+    energy += precision.coarse * model.curvature * dot(x, x)
     energy += model.restoring * dot(model.residuals, model.residuals)
     least = jnp.maximum(precision.eps * energy / count, precision.vanished * precision.half)
     enough = 0.0
