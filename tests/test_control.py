@@ -74,6 +74,26 @@ def test_a_closed_loop_with_a_moving_limit_takes_few_steps():
     assert results.stats.steps[-1] - first.stats.steps <= 5 * len(limits)
 
 
+def test_a_fine_mesh_does_not_jam_at_a_bound_on_the_state():
+    def swing_up(nodes):
+        step = 6 / nodes
+
+        def dynamics(x):
+            state, before = x[:, 1:], jnp.pad(x[:-1, 1:], ((1, 0), (0, 0)))
+            angle, speed = (state + before).T / 2
+            rates = jnp.stack([speed, x[:, 0] - 4 * jnp.sin(angle)], 1)
+            return state - before - step * rates, state[-1] - np.array([np.pi, 0])
+
+        effort = lambda x: step * jnp.sum(x[:, 0] ** 2)
+        limits = np.array([-3, -1, -np.inf]), np.array([3, np.inf, np.inf])
+        start = np.zeros((nodes, 3))
+        return arcjax.minimize(effort, start, eq=dynamics, bounds=limits, max_steps=300)
+
+    coarse, fine = swing_up(200), swing_up(2000)
+    assert coarse.success and fine.success
+    close(fine.fun, coarse.fun, 1e-2)
+
+
 def test_a_resume_after_an_infeasible_solve_finds_the_new_solution():
     def solve(level, resume=None):
         return arcjax.minimize(

@@ -1,4 +1,4 @@
-"""One pass: judge the trial point, lower the barrier, propose the next, and test for the end."""
+"""One pass: judge the trial point, update the barrier, propose the next, and test for the end."""
 
 import dataclasses
 from collections.abc import Callable
@@ -73,7 +73,7 @@ class Interior(Algorithm):
         state = state._replace(optimality=stopping.optimality(setting, state, model))
         least = barrier_update.least_weight(setting, state, model)
         stationary, stalled = stopping.tests(setting, state, least)
-        state, model = barrier_update.lowered(setting, state, model, least)
+        state, model = barrier_update.updated(setting, state, model, least)
 
         probe = stationary & (state.progress.escapes < MOST_ESCAPES)
         parts = composite_parts(setting, state, model, probe, begun & (probe | (spare > judges)))

@@ -1,4 +1,8 @@
-"""How the barrier's weight μ falls: once its problem is solved, or sooner after Newton's step."""
+"""The barrier's weight μ falls once its problem is solved, or sooner after Newton's step.
+
+It rises if the bounds keep cutting steps short. Under a weak barrier, the place where a trajectory
+touches a bound can move only by a few nodes a step.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +20,8 @@ ERROR, DECREMENT = 30, 0.1
 UNSOLVED = 0.1
 # The share of a user's tolerance that the barrier may take.
 OF_TOLERANCE = 0.05
+# μ rises after this many cut steps, and waits as many more for each next rise, so it cannot cycle.
+MOST_CUTS = 3
 
 
 def least_weight(setting: Setting, state: State, model: Model) -> Array:
@@ -47,7 +53,7 @@ def _next_weight(setting: Setting, state: State, model: Model) -> Array:
     off_centre = largest(barrier.present * (pairs.gaps * pairs.duals - weight))
     solved = jnp.maximum(error, off_centre) <= ERROR * weight
     solved |= (state.progress.decrement <= DECREMENT * weight) | (state.progress.idle > 0)
-    level = jnp.where(state.optimizing, 1, state.controls.milestone**2)
+    level = jnp.where(state.optimizing, 1, state.controls.milestone**2 / barrier.count)
     monotone = jnp.where(solved, weight * jnp.minimum(FALL, weight / level), weight)
 
     # As in Mehrotra's rule, a step that the bounds cut short leaves more of the complementarity.
@@ -58,13 +64,22 @@ def _next_weight(setting: Setting, state: State, model: Model) -> Array:
     return jnp.where(trusted, jnp.minimum(monotone, adaptive), monotone)
 
 
-def lowered(setting: Setting, state: State, model: Model, least: Array) -> tuple[State, Model]:
+def updated(setting: Setting, state: State, model: Model, least: Array) -> tuple[State, Model]:
     if setting.barrier.box is None:
         return state, model
-    weight = state.controls.barrier
-    following = jnp.minimum(jnp.maximum(_next_weight(setting, state, model), least), weight)
+    weight, progress = state.controls.barrier, state.progress
+    lower = jnp.maximum(_next_weight(setting, state, model), least)
+    jammed = progress.cuts >= MOST_CUTS * (1 + progress.rises)
+    following = jnp.where(lower < weight, lower, jnp.where(jammed, weight / FALL, weight))
+    free = state.last.accepted & (state.kind > Pass.START)
     if state.warm is not None:
-        following = jnp.where(state.warm > 0, weight, following)
-    weight = jnp.where(state.last.accepted & (state.kind > Pass.START), following, weight)
-    state = state._replace(controls=state.controls._replace(barrier=computed_once(weight)))
+        free &= state.warm <= 0
+    following = computed_once(jnp.where(free, following, weight))
+    rises = following > weight
+    progress = progress._replace(
+        crawl=progress.crawl * ~rises,  # Restoration waits to see if this helps.
+        cuts=progress.cuts * (following == weight),
+        rises=progress.rises + rises,
+    )
+    state = state._replace(controls=state.controls._replace(barrier=following), progress=progress)
     return state, model._replace(residuals=setting.residuals(state))

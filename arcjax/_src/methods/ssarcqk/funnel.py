@@ -36,6 +36,8 @@ CONTRACTION = 0.9
 MOST_STIFFENING = 1e3
 # A violation within this many roundings shows nothing about progress.
 NEAR_NOISE = 100
+# A step is cut short if the bounds leave less than this share of it.
+SHORT = 0.5
 
 
 class Changes(NamedTuple):
@@ -136,6 +138,8 @@ def _progress(setting: Setting, state: State, changes: Changes, milestone: Array
         crawl=jnp.where(milestone, 0, last.crawl + 1),
         idle=last.idle * unseen + idle,
         escapes=jnp.where(fall > blur, 0, last.escapes),
+        cuts=last.cuts + (step.share < SHORT),
+        rises=last.rises,
         motion=step.motion,
         error=jnp.where(step.newton, error, jnp.inf),
         decrement=jnp.where(step.newton, decrement, jnp.inf),

@@ -63,6 +63,8 @@ class Progress(NamedTuple):
     crawl: Array  # steps toward feasibility since the milestone
     idle: Array  # steps in a row that gained nothing that can be seen
     escapes: Array  # tries along negative curvature
+    cuts: Array  # steps that the bounds cut short, since μ changed
+    rises: Array  # of μ
     motion: Array  # the last accepted step's largest entry
     error: Array  # what it should have left of x's error, if it was Newton's
     decrement: Array  # its square in the model's norm
@@ -197,4 +199,4 @@ class Setting:
 
 def no_progress(zero: Array) -> Progress:
     none, far = jnp.int32(0), zero + jnp.inf
-    return Progress(none, none, none, none, far, far, far)
+    return Progress(none, none, none, none, none, none, far, far, far)
