@@ -234,3 +234,18 @@ def test_products_alone_find_the_size_of_variables_that_start_at_zero():
     )
     assert result.success
     close(np.sort(result.x["values"]), np.linalg.eigvalsh(matrix), 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_cones_with_no_interior_end_at_their_tip(dtype):
+    """All constraints are active at 0, where nothing has a size. Half of the solves start there."""
+    random = np.random.default_rng(0)
+    walls, starts = random.normal(size=(40, 4, 3)), random.normal(size=(40, 3))
+    walls[:, 3], starts[::2] = -walls[:, :3].sum(1), 0
+
+    def solve(walls, start):
+        return arcjax.minimize(lambda x: x @ x, start, eq=jnp.sum, ineq=lambda x: walls @ x)
+
+    results = jax.vmap(solve)(walls.astype(dtype), starts.astype(dtype))
+    assert results.success.mean() >= 0.85
+    close(results.x[results.success], 0, 100 * np.finfo(dtype).eps)

@@ -16,7 +16,7 @@ ROUNDINGS = 4
 
 
 class Allowances(NamedTuple):
-    height: Array  # the larger of |f| here and at the origin
+    height: Array  # the larger of |f| here and at the origin, unless both are 0
     magnitude: Array  # Σ|Hᵢᵢ|xᵢ²
     negligible: Array  # a change in f that the path's extent alone may excuse
     zeroed: Array  # x, with the variables that count as 0 at 0
@@ -30,13 +30,12 @@ def allowances(
     problem: Problem, x: Array, local: Derivatives, path: Path, stuck: Array
 ) -> Allowances:
     """`stuck` says that steps have failed to lower f since an earlier refusal."""
-    eps, size, diagonal, level = (
-        problem.precision,
-        jnp.abs(x),
-        local.diagonal,
-        jnp.abs(local.value),
-    )
+    eps, diagonal = problem.precision, local.diagonal
+    size, level = jnp.abs(x), jnp.abs(local.value)
     height = jnp.maximum(in_unit(path.height, local.unit), level)
+    # An f that is 0 at both ends has only its values on the way for a size.
+    peak = in_unit(path.peak, local.unit)
+    height = jnp.where((path.height == 0) & (level <= eps.eps * peak), peak, height)
     magnitude = jnp.sum((diagonal * x) ** 2)
 
     # The extent may come from a wild excursion. But an f that started at 0 gives no other measure.

@@ -66,14 +66,12 @@ def of_constraints(
         holds = feasible & jnp.all(~inequality | active | (y * values <= worth))
         # Where curved constraints touch, huge multipliers balance any gradient.
         huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
-        # An f that is 0 at both ends has only its values on the way to compare them with.
         holds &= huge <= own + allowed.energy + eps.stationarity * path.peak
 
     def doubt(worth: Array) -> Array:
         """What follows if each multiplier that is worth no more than this is taken for 0."""
-        unsure = jnp.minimum(
-            2 * jnp.abs(y), quotient(worth, ranges)
-        )  # 2, as |J| may be an estimate
+        most = 2 * jnp.abs(y)  # twice, as |J| may be an estimate
+        unsure = jnp.minimum(most, quotient(worth, ranges))
         return jacobian.pull(eps.stationarity * jnp.abs(y) + unsure)
 
     # A variable that f does not read has only multipliers for terms, and they may all be noise.

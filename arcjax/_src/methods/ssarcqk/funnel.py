@@ -52,10 +52,13 @@ class Changes(NamedTuple):
     ratio: Array
 
 
-def _with_slacks_reset(setting: Setting, iterate: Iterate, values: Array) -> Iterate:
-    form = setting.form
-    slacks, values = iterate.w[form.size :], values[form.equalities :]
-    w = form.join(iterate.w[: form.size], jnp.where(values > SNAP * slacks, values, slacks))
+def _with_slacks_reset(setting: Setting, state: State, at: Evaluation) -> Iterate:
+    """A value that is rounding would raise a slack so far that its dual is lost."""
+    form, iterate = setting.form, state.proposal.iterate
+    slacks, values = iterate.w[form.size :], setting.relaxed(state, at.values)[form.equalities :]
+    noise = setting.precision.rounding * state.noise.terms[form.equalities :]
+    moves = values > jnp.maximum(SNAP * slacks, noise)
+    w = form.join(iterate.w[: form.size], jnp.where(moves, values, slacks))
     gaps = setting.barrier.gaps(w, iterate.pairs.gaps)
     return iterate._replace(w=w, pairs=iterate.pairs._replace(gaps=gaps))
 
@@ -149,7 +152,7 @@ def _progress(setting: Setting, state: State, changes: Changes, milestone: Array
 def judge(setting: Setting, state: State, at: Evaluation, finite: Array) -> State:
     """A pass of any other kind takes its point as it is."""
     step, last, judges = state.proposal, state.progress, state.kind == Pass.JUDGE
-    reset = _with_slacks_reset(setting, step.iterate, setting.relaxed(state, at.values))
+    reset = _with_slacks_reset(setting, state, at)
     trial = state._replace(iterate=select(judges, reset, step.iterate), at=at)
     changes = _changes(setting, state, trial, finite)
     milestone = (changes.after <= NARROWING * state.controls.milestone) | step.optimizes
