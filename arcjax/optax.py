@@ -1,23 +1,23 @@
 """ARC as an Optax transformation, for people who keep their own training loop."""
 
-import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from arcjax._src.kernels.linalg import dot
+from arcjax._src.config import own_modes
 from arcjax._src.methods.arp.method import ARC, ARp
-from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.quasi_newton import LBFGS
 from arcjax._src.problem.call import describe
-from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.variables import Layout
-from arcjax._src.run import loop
+from arcjax._src.problem.packing import Packed, is_array
+from arcjax._src.problem.variables import Layout, is_floating, is_module
+from arcjax._src.run import solve
+from arcjax._src.run.single_step import single_step
 from arcjax._src.subproblems.lanczos import Lanczos
 
 __all__ = ["ARCState", "arc"]
@@ -28,7 +28,7 @@ class ARCState(NamedTuple):
 
     Attributes:
         count: Updates so far.
-        sigma: The regularization weight; 0 before the first update.
+        sigma: The regularization weight; 0 when the next update is to choose it afresh.
         value: The loss after the last update, for `optax.value_and_grad_from_state`.
         grad: Its gradient there.
     """
@@ -47,13 +47,38 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
     return {name: value for name, value in keywords.items() if name in parameters}
 
 
+def _variables(tree: Any) -> Packed:
+    """With the floating leaves as its arrays. A Python float is one, except in a module."""
+    floating = lambda leaf: np.asarray(leaf) if type(leaf) in (float, complex) else leaf
+    return Packed.of(jax.tree.map(floating, tree, is_leaf=is_module), is_floating)
+
+
+def _matching(name: str, tree: Any, params: Packed) -> dict[int, Any]:
+    arrays = _variables(tree).arrays
+    if list(map(np.shape, arrays)) != list(map(np.shape, params.arrays)):
+        raise ValueError(
+            f"`{name}` is not shaped as `params`. To hold some parameters, leave `arc` unmasked, "
+            "and pass optax.chain(optax.freeze(mask), arcjax.optax.arc())."
+        )
+    return dict(enumerate(arrays))
+
+
+def _with_zeros(arrays: dict[int, Array], params: Packed) -> Any:
+    """These at the variables' places, and zeros at those of the other arrays."""
+    structure, others = params.rest
+    zeros = tuple(jnp.zeros_like(leaf) if is_array(leaf) else leaf for leaf in others)
+    return Packed(list(arrays.values()), (structure, zeros)).unpack()
+
+
 def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
     """One step of adaptive cubic regularization for each update, called as `optax.lbfgs` is.
 
     `update(grads, state, params, value=..., grad=..., value_fn=..., **extra)` tries one step on
     `value_fn(params, **extra)`, which may be a new batch each time. A rejected step gives a zero
     update and raises σ. If an earlier transformation in a chain has changed `grads` from `grad`,
-    the difference joins the loss as a linear term. The update needs no learning rate.
+    the difference joins the loss as a linear term. A leaf whose `grads` are all zero stays put, as
+    does an entry that was set to zero, so `optax.freeze` and masks hold. The update needs no
+    learning rate.
 
     Args:
         method: An `ARC` or `ARp`. `None` is matrix-free, with up to 250 products a step.
@@ -78,8 +103,13 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         )
 
     def init(params: Any) -> ARCState:
-        zero = jnp.zeros((), Layout(params).dtype)
-        return ARCState(jnp.int32(0), zero, zero + jnp.inf, jax.tree.map(jnp.zeros_like, params))
+        variables = _variables(params)
+        layout = Layout(variables.arrays)
+        zeros = dict(enumerate(map(jnp.zeros, layout.shapes, layout.dtypes)))
+        with own_modes():  # As in Optax, the loss is taken to have the parameters' precision.
+            precision = jnp.finfo(jnp.result_type(*layout.dtypes, float)).dtype
+        sigma, value = jnp.zeros((), layout.dtype), jnp.full((), jnp.inf, precision)
+        return ARCState(jnp.int32(0), sigma, value, _with_zeros(zeros, variables))
 
     def update(
         updates: Any,
@@ -93,29 +123,18 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
     ) -> tuple[Any, ARCState]:
         if params is None or value_fn is None:
             raise TypeError("`params` and `value_fn` are needed; pass both, as to optax.lbfgs.")
-        layout, extra = Layout(params), _accepted_by(value_fn, extra)
-        x = layout.flatten(params)
-        tilt = 0 * x if grad is None else layout.flatten(updates) - layout.flatten(grad)
+        variables, extra = _variables(params), _accepted_by(value_fn, extra)
 
-        def loss(y: Array) -> Array:
-            return value_fn(layout.unflatten(y), **extra)
+        def loss(arrays: dict[int, Array]) -> Array:
+            return value_fn(Packed(list(arrays.values()), variables.rest).unpack(), **extra)
 
-        flat = Flattened(
-            describe("value_fn", lambda y: loss(y) + dot(tilt, y - x), x, (), method=method)
+        updates = _matching("updates", updates, variables)
+        grad = updates if grad is None else _matching("grad", grad, variables)
+        call = describe("value_fn", loss, dict(enumerate(variables.arrays)), (), method=method)
+        change, sigma, value, grad = solve.run(
+            call, single_step, state.sigma, updates, grad, state.value
         )
-        assert isinstance(flat.method, ARp)
-        carried, goal = {"sigma": state.sigma}, Goal(tol=jnp.zeros_like(state.sigma))
-        with jax.default_matmul_precision("highest"):
-            # σ belongs to its norm, and the state holds no scale.
-            choices = dataclasses.replace(flat.method._choices(flat.problem, x), equilibrates=False)
-            algorithm = choices.assemble(flat.problem, goal)
-            outcome = loop.iterate(flat.problem, algorithm, x, carried, jnp.int32(1), flat.valid)
-        solution = outcome.solution
-        reached, gradient = jax.value_and_grad(loss)(solution.x)
-        sigma = jnp.where(jnp.isfinite(solution.fun), solution.carried["sigma"], state.sigma)
-        following = ARCState(
-            state.count + 1, sigma, reached.astype(x.dtype), layout.unflatten(gradient)
-        )
-        return layout.unflatten(solution.x - x), following
+        following = ARCState(state.count + 1, sigma, value, _with_zeros(grad, variables))
+        return _with_zeros(change, variables), following
 
     return optax.GradientTransformationExtraArgs(init, update)  # pyright: ignore[reportArgumentType]

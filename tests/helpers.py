@@ -1,7 +1,9 @@
+import contextlib
 import subprocess
 import sys
 import textwrap
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -33,3 +35,17 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, errors
     return output
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compiled.append(event) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program compiled meanwhile."""
+    before, seen = len(_compiled), []
+    yield seen
+    seen += _compiled[before:]

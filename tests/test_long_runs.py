@@ -101,3 +101,35 @@ def test_a_save_that_is_killed_leaves_the_earlier_file(saved):
     """
     output_of(start_python(code, saved))
     assert arcjax.load(saved).stats.steps == 6
+
+
+class Pair(eqx.Module):
+    first: jax.Array
+    second: jax.Array
+
+
+class Swapped(eqx.Module):
+    second: jax.Array
+    first: jax.Array
+
+
+@pytest.mark.parametrize(
+    "start, other",
+    [({"a": 0.0, "b": 0.0}, {"b": 0.0, "c": 0.0}), (Pair(*np.zeros(2)), Swapped(*np.zeros(2)))],
+)
+def test_variables_of_other_names_are_refused(start, other, tmp_path):
+    fun = lambda tree: rosenbrock(jnp.stack(jax.tree.leaves(tree)))
+    result = arcjax.minimize(fun, start, tol=1.0)
+    arcjax.save(tmp_path / "solve", result)
+    assert eqx.tree_equal(arcjax.load(tmp_path / "solve", like=start).x, result.x)
+    with pytest.raises(ValueError, match="`like` has the variable '(b|second)'"):
+        arcjax.load(tmp_path / "solve", like=other)
+    with pytest.raises(ValueError, match="`resume` holds the variable '(a|first)'"):
+        arcjax.minimize(fun, other, resume=result)
+
+
+def test_a_failed_save_names_the_path_that_was_given(saved):
+    for path in (saved.parent / "absent" / "solve", saved / "solve", saved.parent):
+        with pytest.raises(OSError) as caught:
+            arcjax.save(path, arcjax.load(saved))
+        assert caught.value.filename == str(path) and ".tmp" not in str(caught.value)

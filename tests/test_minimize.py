@@ -176,20 +176,6 @@ def test_one_mode_of_derivative_is_enough(cube):
     )
 
 
-def test_new_data_reuse_the_program_and_changed_data_do_not():
-    traces, center = [], np.array([1.0])
-
-    def f(x, shift):
-        traces.append(None)
-        return jnp.sum((x - center - shift) ** 2)
-
-    solved(arcjax.minimize(f, 0.0, (1.0,)), 2)
-    solved(arcjax.minimize(f, 9.0, (2.0,)), 3)
-    assert len(traces) == 1
-    center[0] = 5
-    solved(arcjax.minimize(f, 0.0, (1.0,)), 6)
-
-
 def test_callback_progress_and_history(capsys):
     seen = []
 

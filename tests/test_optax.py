@@ -3,7 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from helpers import close, rosenbrock
+import pytest
+from helpers import close, compilations, rosenbrock
 
 import arcjax
 
@@ -44,3 +45,63 @@ def test_a_chain_trains_a_module_on_new_batches():
     for batch in np.random.default_rng(0).choice([-2.0, 2.0], (30, 5, 1)):
         model, state = step(model, state, batch)
     close(model.weight, 3 * 4 / (4 + 1), 1e-6)  # ridge regression
+
+
+def trained(optimizer, loss, params, batches):
+    state = optimizer.init(params)
+    for batch in batches:
+        value, grad = jax.value_and_grad(loss)(params, batch)
+        updates, state = optimizer.update(
+            grad, state, params, value=value, grad=grad, value_fn=loss, batch=batch
+        )
+        params = optax.apply_updates(params, updates)
+    return params
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("floor", [0.0, 7.0])
+def test_after_converging_it_follows_a_new_loss_at_once(dtype, floor):
+    matrix = np.array([[3, 1], [1, 0.7]], dtype)
+    loss = lambda w, batch: jnp.sum((matrix @ w - batch) ** 2) + floor
+    old, new = np.array([[1.1, 2.3], [-4.7, 0.9]], dtype)
+    for wait in (20, 23, 60):
+        found = trained(arcjax.optax.arc(), loss, jnp.zeros(2, dtype), [old] * wait + [new] * 10)
+        close(found, np.linalg.solve(matrix, new), 1e-3)
+
+
+def test_frozen_leaves_and_masked_entries_stay_and_the_rest_converge():
+    loss = lambda p, batch: (p["a"] - 3) ** 2 + (p["b"] - p["a"]) ** 2
+    frozen = optax.chain(optax.freeze({"a": False, "b": True}), arcjax.optax.arc())
+    found = trained(frozen, loss, {"a": 0.0, "b": 0.0}, [None] * 8)
+    assert found["b"] == 0
+    close(found["a"], 1.5)
+
+    mask = optax.stateless(lambda updates, _: updates * np.array([1.0, 0.0]))
+    vector = lambda w, batch: loss({"a": w[0], "b": w[1]}, batch)
+    close(
+        trained(optax.chain(mask, arcjax.optax.arc()), vector, jnp.array([0.0, 1]), [None] * 8),
+        [2, 1],
+    )
+
+
+def test_an_unjitted_update_compiles_once():
+    loss = lambda w, batch: jnp.sum(jnp.cosh(w - batch))
+    trained(arcjax.optax.arc(), loss, jnp.zeros(2), np.ones((2, 2)))
+    with compilations() as seen:
+        found = trained(arcjax.optax.arc(), loss, jnp.zeros(2), np.full((9, 2), 2.0))
+    assert not seen
+    close(found, 2)
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_keeps_its_types_in_a_scan(dtype):
+    loss, optimizer = lambda w: jnp.sum((w - 3) ** 2), arcjax.optax.arc()
+
+    def step(carry, _):
+        w, state = carry
+        value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        return (optax.apply_updates(w, updates), state), None
+
+    w = jnp.zeros(4, dtype)
+    close(jax.lax.scan(step, (w, optimizer.init(w)), length=10)[0][0].astype(float), 3, 1e-2)

@@ -1,9 +1,11 @@
 """Results in files.
 
 A file is a NumPy `.npz` archive. Its entry `manifest` is JSON: the format's name and version, and
-the result as a tree of tagged nodes, whose arrays are the other entries, as raw bytes.
+the result as a tree of tagged nodes, whose arrays are the other entries, as raw bytes. It
+may also list the variables' `names`, which the tree lacks within a class.
 """
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -17,7 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src import checks
-from arcjax._src.problem.variables import ARRAYS, Layout, as_variables, is_floating
+from arcjax._src.problem.variables import (
+    ARRAYS,
+    Layout,
+    as_variables,
+    first_other_name,
+    is_floating,
+    is_random_key,
+    variable_names,
+)
 from arcjax._src.result import History, Multipliers, Result, Stats
 
 FORMAT, VERSION = "arcjax.Result", 1
@@ -30,7 +40,7 @@ def _is_array(node: Any) -> bool:
 
 def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if _is_array(node):
-        if jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        if is_random_key(node):
             return {
                 "key": _encode(jax.random.key_data(node), arrays),
                 "impl": str(jax.random.key_impl(node)),
@@ -88,6 +98,7 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
         raise TypeError("`result` is traced; return it from jit, and save it outside.")
     arrays: dict[str, Any] = {}
     manifest = {"format": FORMAT, "version": VERSION, "result": _encode(result, arrays)}
+    manifest["names"] = variable_names(result.x)
     target = Path(path)
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -98,11 +109,14 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
-def _shaped_as(like: Any, result: Result) -> Result:
+def _shaped_as(like: Any, result: Result, names: list[list[str]] | None) -> Result:
     like = as_variables("like", like)
     shapes = [
         leaf.shape[result.status.ndim :] for leaf in jax.tree.leaves(result.x) if is_floating(leaf)
@@ -111,6 +125,11 @@ def _shaped_as(like: Any, result: Result) -> Result:
         raise ValueError(
             f"`like` has variables of shapes {Layout(like).shapes}, and the file holds {shapes}; "
             "pass the `x0` of the saved solve."
+        )
+    if other := first_other_name(like, variable_names(result.x) if names is None else names):
+        raise ValueError(
+            f"`like` has the variable {other[0]!r} where the file holds {other[1]!r}; pass the "
+            "`x0` of the saved solve, or load without `like`."
         )
 
     def rebuilt(tree: Any, others: bool) -> Any:
@@ -156,4 +175,4 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Result:
             f"`path` has the newer format version {manifest['version']}, and this arcjax reads up "
             f"to version {VERSION}; upgrade arcjax."
         )
-    return result if like is None else _shaped_as(like, result)
+    return result if like is None else _shaped_as(like, result, manifest.get("names"))

@@ -55,7 +55,7 @@ class History:
     """One row for the start, and one after each step.
 
     A bare call returns just those rows. Under `jit` or `vmap` there are `max_steps + 1`, and the
-    unused ones hold NaN.
+    unused ones hold NaN. While `jax_debug_nans` is on, infinity stands for every NaN.
 
     Attributes:
         x: The iterates, shaped as `x0` with a leading axis; `None` if they would pass 128 MiB.
@@ -84,7 +84,7 @@ class History:
     def _columns(self) -> dict[str, np.ndarray]:
         if self.fun.ndim != 1:
             raise ValueError("This history is a batch; pick one lane first, with jax.tree.map.")
-        used = max(1, int(np.sum(~np.isnan(self.sigma))))
+        used = max(1, int(np.sum(np.isfinite(self.sigma))))
         names = [field.name for field in dataclasses.fields(self) if field.name != "x"]
         return {name: np.asarray(getattr(self, name))[:used] for name in names}
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from arcjax._src import checks
+from arcjax._src.config import full_precision
 from arcjax._src.fitting import parameters, uncertainty
 from arcjax._src.fitting.data import Data, Weighted, clean
 from arcjax._src.fitting.fit import Fit
@@ -20,17 +21,11 @@ from arcjax._src.kernels.linalg import as_matrix, largest, power_of_two
 from arcjax._src.problem import losses
 from arcjax._src.problem.call import Call, describe
 from arcjax._src.problem.flatten import Flattened
+from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.tracing import Traced, trace
 from arcjax._src.problem.variables import as_variables
 from arcjax._src.run import solve
-from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
-
-
-class _Task(NamedTuple):
-    call: Call  # its function is the model
-    data: Data
-    absolute_sigma: bool
 
 
 def _root(squares: Array) -> Array:
@@ -63,24 +58,26 @@ def _linearized(flat: Flattened, x: Array, status: Array) -> tuple[Array, Array]
     return differentiable_where(has_derivative(status), columns, plain, x)
 
 
-def _fit(task: _Task) -> Fit:
-    data, model = Weighted(task.data), task.call.function
+def _prediction(model: Callable[..., Any], params: Any, x: Any, *args: Any) -> Any:
+    return parameters.predict(model, x, params, args)
+
+
+def _fit(call: Call, given: Data, absolute_sigma: bool) -> Fit:
+    data = Weighted(given)
 
     def residuals(params: Any, *args: Any) -> Any:
-        output = parameters.predict(model, data.x, params, args)
-        return (
-            (data.residuals(output[0]), output[1]) if task.call.has_aux else data.residuals(output)
-        )
+        output = call.function(params, data.x, *args)
+        return (data.residuals(output[0]), output[1]) if call.has_aux else data.residuals(output)
 
-    flat = Flattened(task.call._replace(function=residuals))
+    flat = Flattened(call._replace(function=residuals))
     flat.valid &= data.valid
     resolution = data.resolution(flat.problem.precision).astype(flat.x.dtype)
     flat.problem = dataclasses.replace(flat.problem, resolution=lax.stop_gradient(resolution))
     result, (solution, _, _) = solve.solve_flat(flat)
 
     problem, x = flat.problem, solution.x
-    free = jnp.ones(x.size, bool) if task.call.bounds is None else jnp.less(*task.call.bounds)
-    with jax.default_matmul_precision("highest"):
+    free = jnp.ones(x.size, bool) if call.bounds is None else jnp.less(*call.bounds)
+    with full_precision():
         columns, misfit = _linearized(flat, x, solution.status)
         normals = None if problem.eq is None else jax.jacfwd(problem.eq)(x)
         frozen = lax.stop_gradient((columns, free, normals))
@@ -90,12 +87,12 @@ def _fit(task: _Task) -> Fit:
     # χ² and the variances may be outside the dtype's range where the errors are not.
     deviation = (
         jnp.ones_like(chi2)
-        if task.absolute_sigma
+        if absolute_sigma
         else misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
     )
     sizes = deviation / spread.scale
     unknown = spread.undetermined(jnp.diag(spread.scale))
-    unknown |= free & (dof <= 0) & (not task.absolute_sigma)
+    unknown |= free & (dof <= 0) & (not absolute_sigma)
     covariance = jnp.where(
         (unknown | unknown[:, None]) & free & free[:, None], jnp.inf, sizes * unit * sizes[:, None]
     )
@@ -109,7 +106,7 @@ def _fit(task: _Task) -> Fit:
         chi2=chi2,
         result=result,
         _spread=spread._replace(root=spread.root * lax.stop_gradient(deviation)),
-        _error_dof=jnp.asarray(jnp.inf if task.absolute_sigma else dof, x.dtype),
+        _error_dof=jnp.asarray(jnp.inf if absolute_sigma else dof, x.dtype),
         _model=None,
     )
 
@@ -173,8 +170,9 @@ def curve_fit(
         p0 = parameters.default_start(model, keywords.get("bounds"), len(args))
     call = describe("model", model, as_variables("p0", p0), args, squares=True, **keywords)
     call = call if fixed is None else _holding(call, fixed)
-    task = _Task(call, clean(xdata, ydata, sigma, nan_policy), bool(absolute_sigma))
-    fit = solve.run(call, _fit, task)
+    data = clean(xdata, ydata, sigma, nan_policy)
+    call = call._replace(function=jax.tree_util.Partial(_prediction, model))
+    fit = solve.run(call, _fit, data, bool(absolute_sigma), data=(data.x,))
     plain = _without_aux(model) if call.has_aux else model
     return dataclasses.replace(
         fit, result=solve.trimmed(fit.result, call), _model=Packed.of((plain, args))

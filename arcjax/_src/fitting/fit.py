@@ -14,10 +14,10 @@ from arcjax._src.fitting import parameters
 from arcjax._src.fitting.data import predictors
 from arcjax._src.fitting.uncertainty import Spread, student_quantile
 from arcjax._src.kernels.linalg import as_matrix
+from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.tracing import trace
 from arcjax._src.problem.variables import Layout, is_floating
 from arcjax._src.result import Result
-from arcjax._src.run.compiled import Packed
 
 
 @jax.tree_util.register_dataclass

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.config import own_modes
 from arcjax._src.kernels import linalg
+from arcjax._src.kernels.control import fori_loop
 from arcjax._src.kernels.factors import inverse_cholesky, shifted
 from arcjax._src.kernels.linalg import gram, quotient, safe_norm
 from arcjax._src.kernels.precision import Precision
@@ -66,6 +68,7 @@ def unit_covariance(columns: Array, root: Array) -> Array:
 
 
 @unit_covariance.defjvp
+@own_modes()
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     covariance = unit_covariance(*primals)
     half = (covariance @ tangents[0]) @ (covariance @ primals[0]).T
@@ -83,7 +86,7 @@ def student_quantile(level: Array, dof: Array) -> Array:
         short = tails > 1 - level
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    exact = jnp.exp(lax.fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
+    exact = jnp.exp(fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
     # Abramowitz and Stegun, 26.7.5
     first, second = (normal**2 + 1) / 4, (5 * normal**4 + 16 * normal**2 + 3) / 96
     return jnp.where(dof > few, normal * (1 + first / dof + second / dof**2), exact)

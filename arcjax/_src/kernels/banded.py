@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
+
+from arcjax._src.kernels.control import scan
 
 
 class BandFactor(NamedTuple):
@@ -25,8 +27,8 @@ class BandFactor(NamedTuple):
             return jnp.concatenate([entry[None], later[:-1]]), entry
 
         zeros = jnp.zeros((width, right.shape[1]), right.dtype)
-        half = lax.scan(down, zeros, (self.below, right))[1] / self.pivots[:, None]
-        return lax.scan(up, zeros, (self.below, half), reverse=True)[1]
+        half = scan(down, zeros, (self.below, right))[1] / self.pivots[:, None]
+        return scan(up, zeros, (self.below, half), reverse=True)[1]
 
 
 def band_factor(band: Array) -> BandFactor:
@@ -42,5 +44,5 @@ def band_factor(band: Array) -> BandFactor:
         owed = jnp.pad(owed[1:, 1:], (0, 1)) + rest[:, None] * below
         return owed, jnp.concatenate([pivot[None], below])
 
-    columns = lax.scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
+    columns = scan(eliminate, jnp.zeros((width, width), band.dtype), band)[1]
     return BandFactor(columns[:, 1:], columns[:, 0])

@@ -1,12 +1,15 @@
 """Control flow for compiled loops."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+
+from arcjax._src.kernels import meshes
 
 T = TypeVar("T")
 
@@ -21,10 +24,53 @@ def computed_once(tree: T) -> T:
     return lax.optimization_barrier(tree)
 
 
+def _varying_alike(function: Callable[..., T], *inputs: Any) -> tuple[Callable[..., T], Any]:
+    """Within `shard_map`, a loop's carry must vary between devices from its start if it ever does.
+
+    This gives the function with its outputs cast alike, and the cast.
+    """
+    if not meshes.in_shard_map():
+        return function, lambda tree: tree
+    traced = jax.jit(function, inline=True)  # If no input is cast, this one trace serves.
+    axes = meshes.varying_axes((inputs, traced.eval_shape(*inputs)))
+    cast = functools.partial(meshes.varying, axes)
+    return lambda *given: cast(traced(*given)), cast
+
+
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the types that it starts with."""
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
-    return lax.while_loop(going, lambda carry: same_types(body(carry), start), start)
+    step, cast = _varying_alike(lambda carry: same_types(body(carry), start), start)
+    return lax.while_loop(going, step, cast(start))
+
+
+def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], start: T) -> T:
+    step, cast = _varying_alike(body, upper, start)
+    return lax.fori_loop(lower, upper, step, cast(start))
+
+
+def scan(body: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:
+    first = jax.tree.map(lambda row: row[0], rows) if meshes.in_shard_map() else None
+    step, cast = _varying_alike(body, start, first)
+    return lax.scan(step, cast(start), rows, reverse=reverse)
+
+
+def _alike(*branches: Callable[[], T]) -> Sequence[Callable[[], T]]:
+    """The branches of one choice, whose results within `shard_map` must all vary if one does."""
+    if not meshes.in_shard_map():
+        return branches
+    traced = [jax.jit(branch, inline=True) for branch in branches]
+    axes = meshes.varying_axes([branch.eval_shape() for branch in traced])
+    return [lambda branch=branch: meshes.varying(axes, branch()) for branch in traced]
+
+
+def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    return lax.cond(condition, *_alike(chosen, other))
+
+
+def by_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
+    cpu, others = _alike(cpu, others)
+    return lax.platform_dependent(cpu=cpu, default=others)
 
 
 @custom_vmap

@@ -5,8 +5,9 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.kernels.control import fori_loop
 from arcjax._src.kernels.linalg import Operator, dot, largest, norm, quotient
 from arcjax._src.kernels.precision import Precision
 
@@ -52,7 +53,7 @@ class Domain(eqx.Module):
             return jnp.where(short, middle, low), jnp.where(short, high, middle)
 
         zero = jnp.zeros_like(size)
-        low, _ = lax.fori_loop(0, 32, bisect, (zero, zero - jnp.log(self._reach(x))))
+        low, _ = fori_loop(0, 32, bisect, (zero, zero - jnp.log(self._reach(x))))
         return jnp.abs(dot(gradient, self.displacement(x, jnp.exp(low) * direction)))
 
     def _reach(self, x: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import computed_once, rarely
+from arcjax._src.kernels.control import computed_once, fori_loop, rarely
 from arcjax._src.kernels.linalg import Operator, dot, gram, matmul, tiny
 from arcjax._src.kernels.precision import Precision
 
@@ -62,7 +62,7 @@ def inverse_cholesky(matrix: Array) -> Array:
         column, row = line * below * (1 / _at(line, k)), line * (1 - unit) + unit
         return matrix * (1 - jnp.outer(below, unit)) - jnp.outer(column, row)
 
-    table = lax.fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix)
+    table = fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix)
     roots = computed_once(jnp.sqrt(linalg.diagonal(table)))  # XLA's own 1/√ is slower.
     return (table * lower + eye) * (1 / roots)[:, None]
 
@@ -131,7 +131,7 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
         return put(reciprocals, i, last), last
 
     zero = jnp.zeros_like(diagonal)
-    reciprocals, last = lax.fori_loop(0, size, pivot, (zero, zero[0]))
+    reciprocals, last = fori_loop(0, size, pivot, (zero, zero[0]))
 
     def sweep(rows: Array, downward: bool) -> Array:
         def substitute(count: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
             return put(solved, i, entry), entry * _at(below, i)
 
         start = jnp.zeros_like(rows.T), jnp.zeros_like(rows[:, 0])
-        return lax.fori_loop(0, size, substitute, start)[0].T
+        return fori_loop(0, size, substitute, start)[0].T
 
     definite = jnp.isfinite(last) & (last > 0)
     return Factor(definite, lambda rows: sweep(rows, True), lambda rows: sweep(rows, False))
@@ -153,5 +153,5 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
 def tridiagonal_pivot(diagonal: Array, below: Array, size: Array) -> Array:
     """The last pivot of the leading `size` rows, kept positive."""
     first = jnp.full((), jnp.inf, diagonal.dtype)
-    pivot = lax.fori_loop(0, size, lambda i, pivot: diagonal[i] - below[i] ** 2 / pivot, first)
+    pivot = fori_loop(0, size, lambda i, pivot: diagonal[i] - below[i] ** 2 / pivot, first)
     return jnp.where(pivot > 0, pivot, tiny(pivot))

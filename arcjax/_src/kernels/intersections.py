@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.kernels.control import select, while_loop
+from arcjax._src.kernels.control import fori_loop, select, while_loop
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.least_norm import minres
 from arcjax._src.kernels.linalg import Operator, dot, largest, norm
@@ -29,7 +29,7 @@ def _last(holds: Callable[[Array], Array], candidates: Array) -> Array:
         return select(holds(ordered[middle]), (middle, high), (low, middle))
 
     bracket = jnp.int32(0), jnp.int32(ordered.size)
-    return ordered[lax.fori_loop(0, ordered.size.bit_length(), halve, bracket)[0]]
+    return ordered[fori_loop(0, ordered.size.bit_length(), halve, bracket)[0]]
 
 
 def on_simplex(x: Array, box: Bounds, total: Array) -> Array:

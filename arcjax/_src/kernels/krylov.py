@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.control import cond, fori_loop, while_loop
 from arcjax._src.kernels.linalg import Operator, dot, identity, quotient
 
 
@@ -81,7 +81,7 @@ def combine(
     Vectors past the budget are rebuilt from the last two that were kept.
     """
     kept = basis.vectors.shape[0] - 1
-    total = lax.fori_loop(
+    total = fori_loop(
         0,
         jnp.minimum(count, kept),
         lambda i, total: total + weights[i] * basis.vectors[i],
@@ -98,5 +98,5 @@ def combine(
             start = jnp.int32(kept), basis.vectors[kept - 2], basis.vectors[kept - 1], total
             return while_loop(lambda carry: carry[0] < count, rebuild, start)[3]
 
-        total = lax.cond(count > kept, second_pass, lambda: total)
+        total = cond(count > kept, second_pass, lambda: total)
     return recurrence.precondition(total), jnp.maximum(count - kept, 0)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.control import fori_loop, while_loop
 from arcjax._src.kernels.krylov import Recurrence
 from arcjax._src.kernels.linalg import Operator, norm, quotient
 from arcjax._src.kernels.precision import Precision
@@ -23,7 +23,7 @@ def balancing(matrix: Array) -> Array:
         return scale * quotient(1, jnp.sqrt(largest), 1)
 
     diagonal = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-    return lax.fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
+    return fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
 
 
 def pseudo_inverse(matrix: Array, scale: Array, precision: Precision) -> Operator:

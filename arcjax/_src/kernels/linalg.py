@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from arcjax._src.kernels.control import fori_loop
+
 Operator = Callable[[Array], Array]
 
 # XLA splits a longer sum in stages, which it cannot fuse.
@@ -121,10 +123,7 @@ def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Arr
         return jnp.hypot(total, product(generic_signs(like, seed + i)))
 
     zeros = jnp.zeros_like(jax.eval_shape(product, like))
-    return (
-        finite_or_zero(lax.fori_loop(0, probes, add, zeros))
-        / jnp.asarray(probes, like.dtype) ** 0.5
-    )
+    return finite_or_zero(fori_loop(0, probes, add, zeros)) / jnp.asarray(probes, like.dtype) ** 0.5
 
 
 def as_matrix(operator: Callable[[Array], Any], like: Array) -> Any:

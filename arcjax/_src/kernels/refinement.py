@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from arcjax._src.kernels.control import in_any_lane, while_loop
+from arcjax._src.kernels.control import fori_loop, in_any_lane, while_loop
 from arcjax._src.kernels.linalg import Operator, dot, norm
 from arcjax._src.kernels.precision import Precision
 
@@ -39,7 +39,7 @@ def refine(
 
         solution, residual = last.solution, last.residual
         direction, size = solve(residual), norm(residual)
-        direction, image = lax.fori_loop(
+        direction, image = fori_loop(
             jnp.int32(0), last.number, orthogonalize, (direction, product(direction))
         )
         length = norm(image)

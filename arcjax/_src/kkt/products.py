@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src.kernels import factors, linalg
+from arcjax._src.kernels.control import by_platform
 from arcjax._src.kernels.linalg import Operator, identity
 from arcjax._src.kernels.matrices import Full, Matrix, Products, Sparse, jacobian_of
 from arcjax._src.kernels.precision import Precision
@@ -61,4 +62,4 @@ class MatrixFree(Algebra):
         solve = lambda right: factored.solve(0 * ones[None], right[None])[1][0]
         if not self.elimination.on_host:
             return solve
-        return lambda right: lax.platform_dependent(right, cpu=solve, default=identity)
+        return lambda right: by_platform(lambda: solve(right), lambda: right)

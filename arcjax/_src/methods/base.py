@@ -1,6 +1,7 @@
 """What a method gives the loop."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -99,6 +100,10 @@ class Method(eqx.Module):
         order, paper = getattr(self, "order", 2), getattr(self, "_paper", None)
         name = type(self).__name__ + ".as_published" * bool(paper)
         return name if order == 2 else f"{name}(order={order})"
+
+    def _uses(self) -> dict[str, Callable[[Any, Array], Any]]:
+        """For each field that may hold a user's part, a call of it as the solve at x would make."""
+        return {}
 
     @abc.abstractmethod
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> "Algorithm":

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src.kernels import linalg, precision
-from arcjax._src.kernels.control import computed_once, rarely
+from arcjax._src.kernels.control import computed_once, cond, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
 from arcjax._src.parts.models import EAGER_UP_TO, Curvature, Evaluation, Point, Products, Tensors
@@ -42,7 +42,9 @@ class HybridProducts(GaussNewtonProducts):
     def product(self, point: Point, curvature: Curvature) -> Operator:
         newton = Products.product(self, point, curvature)
         gauss_newton = super().product(point, curvature)
-        return lambda vector: lax.cond(curvature.exact, newton, gauss_newton, vector)
+        return lambda vector: cond(
+            curvature.exact, lambda: newton(vector), lambda: gauss_newton(vector)
+        )
 
 
 class GaussNewton(Tensors):

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src.kernels import linalg, polynomial, precision
-from arcjax._src.kernels.control import select
+from arcjax._src.kernels.control import cond, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial
 from arcjax._src.parts.problem import Problem
@@ -168,7 +168,7 @@ class Tensors(Model):
         if point.x.size <= EAGER_UP_TO:
             curvature, formed = select(trial.accepted, reached.curvature(), last), True
         else:
-            curvature = lax.cond(trial.accepted, reached.curvature, lambda: last)
+            curvature = cond(trial.accepted, reached.curvature, lambda: last)
             formed = trial.accepted
         magnitude = jnp.sum((curvature.diagonal() * point.x) ** 2)
         return point._replace(magnitude=magnitude), curvature, formed * jnp.int32(point.x.size)

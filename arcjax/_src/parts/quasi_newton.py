@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src import checks
-from arcjax._src.kernels.control import select
+from arcjax._src.kernels.control import fori_loop, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, norm, quotient
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.parts.models import Curvature, Evaluation, Point, Products
@@ -58,7 +58,7 @@ class Pairs(NamedTuple):
             image = apply(earlier * gains, losses, steps[i])
             return losses.at[i].set(quotient(image, jnp.sqrt(dot(steps[i], image))))
 
-        losses = lax.fori_loop(0, len(steps), add_loss, jnp.zeros_like(steps))
+        losses = fori_loop(0, len(steps), add_loss, jnp.zeros_like(steps))
         return lambda vector: apply(gains, losses, vector)
 
 

@@ -1,8 +1,9 @@
 """A unit for each variable, each constraint and f, that follows the user's own choice of them."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.kernels.control import fori_loop
 from arcjax._src.kernels.domains import Bounds, Domain
 from arcjax._src.kernels.linalg import finite_or_zero, norm, quotient, typical
 from arcjax._src.kernels.matrices import Matrix, Products
@@ -65,7 +66,7 @@ def first_sizes(
         guess = jnp.where(credible | (gradient + bends > 0), guess, 0)
         return jnp.where(sizes > precision.half * guess, sizes, guess)
 
-    sizes = lax.fori_loop(0, SWEEPS, sweep, ~unseen * jnp.abs(x))
+    sizes = fori_loop(0, SWEEPS, sweep, ~unseen * jnp.abs(x))
     if not isinstance(hessian, Products):
         return sizes
     # Its rows stand in for the diagonal, and their norms mean something only in the guessed sizes.

@@ -1,11 +1,13 @@
 """The arguments of a solve, checked as far as can be done before anything is traced."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from arcjax._src import checks
+from arcjax._src.config import debugs_nans
 from arcjax._src.methods.base import Method
 from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
@@ -38,8 +40,9 @@ class Call(NamedTuple):
     goal: Goal
     max_steps: Any
     history: int  # rows to record
-    monitor: Monitor | None
+    monitor: Any  # a `Monitor`, and in the program a `Link` to it
     resume: Result | None
+    avoids_nan: bool  # in the result of a sound solve, for the sake of `jax_debug_nans`
     outer: Any = None  # h, in which case `eq` is c and the objective is function + h(c)
 
 
@@ -141,5 +144,6 @@ def describe(
         max_steps,
         int(max_steps) + 1 if history else 0,
         Monitor(bool(progress), callback) if progress or callback is not None else None,
-        resume,
+        resume and dataclasses.replace(resume, aux=None, residuals=None, history=None),
+        debugs_nans(),
     )

@@ -18,9 +18,9 @@ from arcjax._src.parts.problem import Outer, Problem
 from arcjax._src.problem import losses
 from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
+from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.tracing import Graph, Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
-from arcjax._src.run.compiled import Packed
 from arcjax._src.status import has_derivative
 
 _PROJECTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from arcjax._src.config import own_modes
+
 Function = Callable[..., Array]
 
 # Entries in one batch of Jacobian rows or columns.
@@ -23,6 +25,19 @@ def _works(function: Callable[..., Any], *values: Any) -> bool:
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
+
+
+def has_all_modes(function: Function, x: Array, *constants: Any) -> bool:
+    """Whether JAX's own second derivatives in x exist, and its first in forward mode."""
+
+    def derivatives(x: Array, *constants: Any) -> Any:
+        def both(y: Array) -> tuple[Array, Array]:
+            value, pullback = jax.vjp(lambda z: function(z, *constants), y)
+            return value, pullback(value)[0]
+
+        return jax.jvp(both, (x,), (x,))
+
+    return _works(derivatives, x, *constants)
 
 
 def _of_one(function: Function, values: tuple[Any, ...], index: int) -> Function:
@@ -75,6 +90,7 @@ def with_both_modes(function: Function) -> Function:
         matrix = with_both_modes(_jacobian(function, index, forward))(*values)
         return jnp.real(matrix @ tangent.ravel()).reshape(value.shape).astype(value.dtype)
 
+    @own_modes()
     def rule(values: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         value = completed(*values)
         terms = [

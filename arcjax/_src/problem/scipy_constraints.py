@@ -31,32 +31,40 @@ class Linear(eqx.Module):
         return jax.ops.segment_sum(self.entries * x.ravel()[columns], rows, self.shape[0])
 
 
-class Rows:
+class Rows(eqx.Module):
     """lower ≤ function(x, *args) ≤ upper. Which rows are equalities is fixed at compile time."""
+
+    lower: Any
+    upper: Any
+    # The bytes of three masks: the equalities, and the others' finite lower and upper limits.
+    kinds: bytes = eqx.field(static=True)
 
     def __init__(self, lower: Any, upper: Any) -> None:
         if checks.is_traced(lower, upper):
             raise TypeError("`constraints` has traced limits; pass it as `eq=` or `ineq=`.")
-        self.lower, self.upper = np.asarray(lower, float), np.asarray(upper, float)
-        if not np.all(self.lower <= self.upper):
+        ends = np.array(np.broadcast_arrays(lower, upper), float)
+        if not np.all(ends[0] <= ends[1]):
             raise ValueError("`constraints` has a row with lb above ub, or NaN; pass lb ≤ ub.")
+        equal = ends[:1] == ends[1:]
+        self.lower, self.upper = ends
+        self.kinds = np.concatenate([equal, np.isfinite(ends) & ~equal]).tobytes()
 
     def split(self, values: Array) -> tuple[Array, Array]:
         """The equalities, and the inequalities: lower limits first."""
-        try:
-            lower, upper = (np.broadcast_to(end, values.shape) for end in (self.lower, self.upper))
-        except ValueError:
+        if self.lower.shape not in ((), (1,), values.shape):
             raise ValueError(
                 f"`constraints` has limits of shape {self.lower.shape} for {values.size} values; "
                 "pass one limit, or one for each value."
-            ) from None
-        equal = lower == upper
+            )
+        kinds = np.frombuffer(self.kinds, bool).reshape(3, self.lower.size)
+        equal, above, below = np.broadcast_to(kinds, (3, values.size))
 
-        def excess(limit: np.ndarray, rows: np.ndarray) -> Array:
-            return (values if rows.all() else values[rows]) - limit[rows].astype(values.dtype)
+        def excess(limit: Array, rows: np.ndarray) -> Array:
+            difference = values - limit.astype(values.dtype)
+            return difference if rows.all() else difference[rows]
 
-        above, below = (excess(end, np.isfinite(end) & ~equal) for end in (lower, upper))
-        return excess(lower, equal), jnp.concatenate([above, -below])
+        inequalities = [excess(self.lower, above), -excess(self.upper, below)]
+        return excess(self.lower, equal), jnp.concatenate(inequalities)
 
 
 Constraint = tuple[Callable[..., Any], tuple[Any, ...], Rows]

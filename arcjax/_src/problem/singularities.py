@@ -19,8 +19,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 
+from arcjax._src.config import own_modes
 from arcjax._src.kernels import precision
 from arcjax._src.kernels.linalg import power_of_two
+from arcjax._src.problem import jaxprs
+from arcjax._src.problem.arguments import has_infinity, is_infinite
+from arcjax._src.problem.jaxprs import bind
 
 _ROOTS = {"sqrt", "cbrt", "pow"}  # finite at 0, with an infinite slope
 _POLES = {"div", "log", "log1p", "rsqrt", "pow", "integer_pow"}  # infinite at a finite argument
@@ -47,22 +51,20 @@ class _Value(NamedTuple):
 
     @staticmethod
     def of(array: Any, varies: bool) -> "_Value":
-        infinite = isinstance(array, np.ndarray | float) and bool(np.isinf(array).any())
-        return _Value(array, varies, None if varies else lambda: True, infinite)
+        return _Value(array, varies, None if varies else lambda: True, has_infinity(array))
 
 
 def guarded(jaxpr: Any, constants: Sequence[Any], count: int) -> Callable[..., list[Any]] | None:
     """The jaxpr as a function of `count` variables and its constants, if it needs a guard."""
-    flags = [_Value.of(constant, False).infinite for constant in constants]
-    interpreter = _Interpreter()
+    if not _mentions(jaxpr, _ROOTS | _POLES | _GROWING):
+        return None
+    flags, interpreter = list(map(is_infinite, constants)), _Interpreter()
 
     def function(*arrays: Any) -> list[Any]:
         values = [_Value.of(array, i < count) for i, array in enumerate(arrays)]
         known = [v._replace(infinite=flag) for v, flag in zip(values[count:], flags, strict=True)]
         return [value.array for value in interpreter.run(jaxpr, known, values[:count], False)]
 
-    if not _mentions(jaxpr, _ROOTS | _POLES | _GROWING):
-        return None
     closed = jax.make_jaxpr(function)(*(v.aval for v in jaxpr.invars), *constants)
     return core.jaxpr_as_fun(closed) if interpreter.changed else None
 
@@ -97,14 +99,7 @@ def _absorbed(jaxpr: Any, outputs: bool) -> set[Any]:
 
 
 def _body(equation: Any) -> tuple[Any, Sequence[Any]]:
-    inner = equation.params["jaxpr"]
-    return getattr(inner, "jaxpr", inner), getattr(inner, "consts", ())
-
-
-def _bind(equation: Any, *arrays: Any) -> Any:
-    with equation.ctx.manager:
-        parameters = equation.primitive.get_bind_params(equation.params)
-        return equation.primitive.bind(*arrays, **parameters)
+    return jaxprs.opened(equation.params["jaxpr"])
 
 
 class _Interpreter:
@@ -129,7 +124,7 @@ class _Interpreter:
         name, varies = _name(equation), any(operand.varies for operand in operands)
         if name in _CALLS and varies and _mentions(_body(equation)[0], _ROOTS | _POLES | _GROWING):
             return self._call(equation, operands, absorbed)
-        output = _bind(equation, *(operand.array for operand in operands))
+        output = bind(equation, *(operand.array for operand in operands))
         infinite = any(operand.infinite for operand in operands)
         if not varies:
             infinite |= name in _POLES | _CALLS
@@ -138,7 +133,7 @@ class _Interpreter:
         if name in _REARRANGING and (mask := operands[0].pinned) is not None:
             whole = lambda: jnp.broadcast_to(mask(), jnp.shape(operands[0].array))
             return [
-                _Value(output, True, functools.cache(lambda: _bind(equation, whole())), infinite)
+                _Value(output, True, functools.cache(lambda: bind(equation, whole())), infinite)
             ]
         if name in _ELEMENTWISE and all(map(_is_real, (output, operands[-1].array))):
             return [self._elementwise(equation, operands, output, absorbed)]
@@ -149,7 +144,7 @@ class _Interpreter:
         self, equation: Any, operands: list[_Value], output: Array, absorbed: bool
     ) -> _Value:
         name, arrays = _name(equation), [operand.array for operand in operands]
-        compute = functools.partial(_bind, equation)
+        compute = functools.partial(bind, equation)
         if name == "div" and operands[1].varies and precision.is_narrow(output):
             self.changed, compute = True, _divide
             output = compute(*arrays)
@@ -181,36 +176,11 @@ class _Interpreter:
 
         arrays, varying = [v.array for v in operands], [v.varies for v in operands]
         if name == "remat2":
-            options = {key: equation.params[key] for key in ("prevent_cse", "policy")}
-            outputs = jax.checkpoint(functools.partial(body, varying), **options)(*arrays)  # pyright: ignore[reportPrivateImportUsage]
+            outputs = jaxprs.checkpoint_with(equation, functools.partial(body, varying), arrays)
         else:
-            outputs = _scan(equation, body, arrays, varying)
+            varying = [flag or i in jaxprs.scan_carry(equation) for i, flag in enumerate(varying)]
+            outputs = jaxprs.scan_with(equation, functools.partial(body, varying), arrays)
         return [_Value.of(array, True) for array in outputs]
-
-
-def _scan(
-    equation: Any, body: Callable[..., list[Any]], arrays: list[Any], varying: list[bool]
-) -> list[Any]:
-    """Its operands are constants, the carry, and sequences, which have one more axis outside."""
-
-    def unstacked(outer: Any, inner: Any) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    jaxpr = _body(equation)[0]
-    carried, end = (
-        unstacked(equation.outvars, jaxpr.outvars),
-        unstacked(equation.invars, jaxpr.invars),
-    )
-    start = end - carried
-    varying = [flag or start <= i < end for i, flag in enumerate(varying)]
-
-    def step(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = body(varying, *arrays[:start], *carry, *entries)
-        return outputs[:carried], outputs[carried:]
-
-    options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = lax.scan(step, arrays[start:end], arrays[end:], **options)
-    return last + stacked
 
 
 def _pinned(name: str, operands: list[_Value], output: Array, absorbed: bool) -> Mask | None:
@@ -275,6 +245,7 @@ def _divide(numerator: Array, denominator: Array) -> Array:
 
 
 @functools.partial(_divide.defjvp, symbolic_zeros=True)
+@own_modes()
 def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     value, (above, below) = _divide(*primals), tangents
     change = jnp.zeros_like(value) if isinstance(above, SymbolicZero) else above

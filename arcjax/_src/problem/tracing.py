@@ -1,7 +1,7 @@
 """A user's function traced once, with everything it closes over made explicit."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,10 @@ import jax.core
 from jax import Array
 from jax.extend import core
 
-from arcjax._src.problem import modes, singularities
+from arcjax._src.config import users_precision
+from arcjax._src.problem import jaxprs, modes, singularities
 from arcjax._src.problem.arguments import without_tracer
 
-# Operations that may lack a forward or a reverse rule.
-_ONE_WAY = ("while", "custom_vjp", "callback", "ffi_call")
 _CUSPS = ("sqrt", "cbrt", "pow", "atan2", "asin", "acos", "acosh")
 
 
@@ -40,33 +39,23 @@ class Traced(eqx.Module):
         return self.program(*vectors, *self.constants)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
 def _width(jaxpr: Any) -> int:
     """The size of the largest value that depends on the inputs."""
     dependent, width = set(jaxpr.invars), 1
     for equation in jaxpr.eqns:
         if any(isinstance(var, core.Var) and var in dependent for var in equation.invars):
             dependent.update(equation.outvars)
-            inner = (e for j in core.jaxprs_in_params(equation.params) for e in _equations(j))
+            inner = (e for j in core.jaxprs_in_params(equation.params) for e in jaxprs.equations(j))
             for var in (var for e in (equation, *inner) for var in e.outvars):
                 width = max(width, getattr(var.aval, "size", 1))
     return width
 
 
-def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = True) -> Traced:
-    """Trace `function`. If `smooth`, it returns one array, and gets both modes of derivative."""
+def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any, Any]:
+    """The closed jaxpr and the output's shapes. JAX caches these, so pass a new `function`."""
     try:
-        # Accelerators round a product coarsely by default, which would pass for noise in f.
-        with jax.default_matmul_precision(
-            jax.config.values["jax_default_matmul_precision"] or "highest"
-        ):
-            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+        with users_precision():
+            return jax.make_jaxpr(function, return_shape=True)(*like)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes its argument to NumPy or SciPy, which JAX cannot differentiate; "
@@ -77,9 +66,14 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` needs the value of a traced number, as `if`, `float` and `math` do; "
             "use jnp.where, jax.lax.cond and jax.numpy in it."
         ) from error
-    jaxpr, structure, count = closed.jaxpr, jax.tree.structure(shapes), len(like)
-    constants = list(closed.consts)
 
+
+def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = True) -> Traced:
+    """Trace `function`. If `smooth`, it returns one array, and gets both modes of derivative."""
+    closed, shapes = make_jaxpr(name, function, *like)
+    structure, count, constants = jax.tree.structure(shapes), len(like), list(closed.consts)
+    stand_ins = list(map(without_tracer, constants))
+    jaxpr = core.ClosedJaxpr(closed.jaxpr, stand_ins).jaxpr  # The newest JAX keeps them inside.
     guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
 
     def program(*values: Any) -> Any:
@@ -87,15 +81,15 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             return structure.unflatten(guarded(*values))
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count]))
 
-    names = {equation.primitive.name for equation in _equations(jaxpr)}
-    cusps, graph = not names.isdisjoint(_CUSPS), Graph(jaxpr, list(map(without_tracer, constants)))
-    if not (smooth and any(part in name for name in names for part in _ONE_WAY)):
+    cusps = any(equation.primitive.name in _CUSPS for equation in jaxprs.equations(jaxpr))
+    graph = Graph(jaxpr, stand_ins)
+    if not smooth or modes.has_all_modes(program, *like, *constants):
         return Traced(constants, program, _width(jaxpr), 2, cusps, graph)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
         raise TypeError(
-            f"`{name}` has no derivative that JAX can take; give its host callback a "
-            "jax.custom_jvp or jax.custom_vjp rule."
+            f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
+            "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
     return Traced(constants, completed, _width(jaxpr), smoothness, cusps, graph)

@@ -1,7 +1,9 @@
 """Pytrees as flat real vectors."""
 
+import functools
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -16,8 +18,21 @@ from arcjax._src import checks
 ARRAYS = (jax.Array, np.ndarray, np.generic, jax.core.Tracer)
 
 
+@functools.lru_cache(maxsize=256)
+def _is_module_type(kind: type) -> bool:
+    # Flax is no dependency, so its classes are known by their home.
+    return any(
+        base is eqx.Module or base.__module__.startswith("flax.nnx") for base in kind.__mro__
+    )
+
+
 def is_module(node: Any) -> bool:
-    return eqx.Module in type(node).__mro__  # `isinstance` is slow on an abstract class.
+    """Whether it is Equinox's or NNX's. In those, only floating arrays are variables."""
+    return _is_module_type(type(node))
+
+
+def is_random_key(leaf: Any) -> bool:
+    return isinstance(leaf, ARRAYS) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_floating(leaf: Any) -> bool:
@@ -60,6 +75,28 @@ def _is_nested_list(node: Any) -> bool:
     return type(node) is list and all(is_number(item) or _is_nested_list(item) for item in node)
 
 
+def _is_linen(node: Any) -> bool:
+    """Whether it is what a linen model's `init` gives: collections, of which one is "params"."""
+    return (
+        isinstance(node, Mapping)
+        and "params" in node
+        and all(isinstance(collection, Mapping) for collection in node.values())
+    )
+
+
+def _as_variable(name: str, node: Any) -> Any:
+    if is_module(node) or is_random_key(node):
+        return node
+    if _is_linen(node):
+
+        def entry(path: tuple[Any, ...], leaf: Any) -> Any:
+            counter = isinstance(leaf, ARRAYS) and getattr(path[0], "key", None) != "params"
+            return leaf if counter else _as_variable(name, leaf)
+
+        return jax.tree.map_with_path(entry, node, is_leaf=is_module)
+    return as_floating(name, node)
+
+
 def as_variables(name: str, start: Any) -> Any:
     """The start as a pytree whose floating arrays are the variables."""
     if isinstance(start, ARRAYS) or _is_nested_list(list(start) if type(start) is tuple else start):
@@ -67,14 +104,35 @@ def as_variables(name: str, start: Any) -> Any:
         size = start.size
     else:
         start = jax.tree.map(
-            lambda leaf: leaf if is_module(leaf) else as_floating(name, leaf),
+            functools.partial(_as_variable, name),
             start,
-            is_leaf=is_module,
+            is_leaf=lambda node: is_module(node) or _is_linen(node),
         )
         size = sum(leaf.size for leaf in jax.tree.leaves(start) if is_floating(leaf))
     if size == 0:
         raise ValueError(f"`{name}` is empty; pass at least one number to solve for.")
     return start
+
+
+def variable_names(tree: Any) -> list[list[str]]:
+    """For each variable leaf, the keys and attributes that lead to it."""
+    return [
+        [str(getattr(step, "key", getattr(step, "name", None))) for step in path if _is_name(step)]
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        if is_floating(leaf)
+    ]
+
+
+def _is_name(step: Any) -> bool:
+    return isinstance(step, jax.tree_util.DictKey | jax.tree_util.GetAttrKey)
+
+
+def first_other_name(given: Any, stored: list[list[str]]) -> tuple[str, str] | None:
+    """The first variable that the two name differently. A file may lack the ends of its names."""
+    for pair in zip(variable_names(given), stored, strict=True):
+        if any(new != old for new, old in zip(*pair, strict=False)):
+            return ".".join(pair[0]), ".".join(pair[1])
+    return None
 
 
 def _is_complex(dtype: Any) -> bool:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from arcjax._src.config import own_modes
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.native import suits_single_lanes
@@ -28,6 +29,7 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
     grouped = custom_vmap(function)
 
     @grouped.def_vmap
+    @own_modes()
     def _(lanes: int, batched: Any, tree: Any) -> tuple[Any, Any]:
         leaves = jax.tree.leaves(tree)
         moving = [i for i, flag in enumerate(jax.tree.leaves(batched)) if flag]

@@ -19,13 +19,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from arcjax._src.config import full_precision, own_modes
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
 from arcjax._src.kernels.linalg import Operator, dot, identity, largest, row_norms
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
+from arcjax._src.problem.packing import Packed
 from arcjax._src.run.batching import in_groups
-from arcjax._src.run.compiled import Packed
 from arcjax._src.run.loop import Outcome
 from arcjax._src.run.tangent_system import ROW_PROBES, TangentSystem
 from arcjax._src.status import has_derivative
@@ -191,6 +192,7 @@ def differentiable(
     def solved(leaves: list[Any], settings: Packed) -> Outcome:
         return grouped((leaves, settings))
 
+    @own_modes()
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Outcome, Outcome]:
         leaves, outcome = primals[0], solved(*primals)
         still = jax.tree.map(_zero_tangent, outcome)
@@ -204,7 +206,7 @@ def differentiable(
         # Masking both ends keeps a failed lane's NaN out, in forward and in reverse mode.
         usable = has_derivative(outcome.solution.status)
         changes = [jnp.where(usable, tangents[0][i], 0) for i in moving]
-        with jax.default_matmul_precision("highest"):
+        with full_precision():
             fields = _tangent(problem_at, [leaves[i] for i in moving], changes, outcome.solution)
         fields = {name: jnp.where(usable, value, 0) for name, value in fields.items()}
         return outcome, still._replace(solution=still.solution._replace(**fields))

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels.control import same_types, select, while_loop
+from arcjax._src.kernels.control import cond, same_types, select, while_loop
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
 from arcjax._src.parts.problem import Problem
 from arcjax._src.status import PROPOSED, RUNNING, Status
@@ -125,9 +125,7 @@ def iterate(
         if observe is not None:
             going &= ~carry.stopped
         work = _sum(carry.work, spent._replace(evaluations=spent.evaluations & proposed))
-        state = lax.cond(
-            going, lambda: same_types(algorithm.reconsider(state), state), lambda: state
-        )
+        state = cond(going, lambda: same_types(algorithm.reconsider(state), state), lambda: state)
         return (
             carry._replace(state=state, work=work, going=going),
             status,

@@ -2,24 +2,30 @@
 
 import contextlib
 import dataclasses
+import itertools
 import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import numpy as np
 from jax import Array
 
-from arcjax._src.run.compiled import Packed
+from arcjax._src.config import is_outermost
+from arcjax._src.problem.packing import Packed
+from arcjax._src.problem.variables import is_random_key
+from arcjax._src.staging.keys import Function
 
 REDRAW_SECONDS, BAR_WIDTH = 0.1, 20
 
 _interrupted = threading.Event()
-_errors: dict[Hashable, BaseException | None] = {}  # by monitor, while a bare call waits on it
+# A compiled program finds its monitor here by a number, which it gets as data.
+_waiting: dict[int, "Monitor"] = {}
+_numbers = itertools.count()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,35 +51,50 @@ class Iterate:
     accepted: bool
 
 
+class Link(NamedTuple):
+    """A compiled program's way to its monitor."""
+
+    number: Any
+    shows_x: bool
+    lasting: "Monitor | None"  # for a program that runs after its call has returned
+
+    def observe(self, values: dict[str, Any], x: Any) -> Array:
+        """Report one pass of the loop, and learn whether to stop."""
+        lasting = self.lasting
+
+        def on_host(number: Any, values: dict[str, Any], x: Packed) -> np.ndarray:
+            waiting = _waiting.get(int(number))
+            monitor = waiting or lasting
+            if monitor is None:  # The caller was interrupted, and has left.
+                return np.asarray(True)
+            try:
+                numbers = {name: np.asarray(value).item() for name, value in values.items()}
+                return np.asarray(monitor._receive(numbers, jax.tree.map(_copy, x).unpack()))
+            except (StopIteration, KeyboardInterrupt):
+                return np.asarray(True)
+            except Exception as error:
+                if waiting is None:
+                    raise
+                waiting._error = error
+                return np.asarray(True)
+
+        answer, given = jax.ShapeDtypeStruct((), bool), (self.number, values, Packed.of(x))
+        return jax.pure_callback(on_host, answer, *given, vmap_method="sequential")
+
+
+def _copy(array: Any) -> Any:
+    return array if is_random_key(array) else np.array(array)
+
+
 class Monitor:
     def __init__(self, progress: bool, callback: Callable[[Iterate], Any] | None) -> None:
         self.progress, self.callback = progress, callback
         self._drawn = self._began = 0.0
+        self._error: Exception | None = None
 
-    def _arcjax_key(self) -> Hashable:
-        """The callback runs on the host, so what it reads needs no new program."""
-        owner = getattr(self.callback, "__self__", None)
-        if owner is None:
-            return self.progress, id(self.callback)
-        return self.progress, id(owner), getattr(self.callback, "__name__", None)
-
-    def observe(self, values: dict[str, Any], x: Any) -> Array:
-        """Report one pass of the loop, and learn whether to stop."""
-
-        def on_host(values: dict[str, Any], x: Packed) -> np.ndarray:
-            try:
-                numbers = {name: np.asarray(value).item() for name, value in values.items()}
-                return np.asarray(self._receive(numbers, jax.tree.map(np.array, x).unpack()))
-            except (StopIteration, KeyboardInterrupt):
-                return np.asarray(True)
-            except Exception as error:
-                if self._arcjax_key() not in _errors:
-                    raise
-                _errors[self._arcjax_key()] = error
-                return np.asarray(True)
-
-        answer = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(on_host, answer, values, Packed.of(x), vmap_method="sequential")
+    def __eq__(self, other: Any) -> bool:
+        same = isinstance(other, Monitor) and self.progress == other.progress
+        return same and Function(self.callback) == Function(other.callback)
 
     def _receive(self, values: dict[str, Any], x: Any) -> bool:
         active, first, stepped, last, limit = (
@@ -103,21 +124,22 @@ class Monitor:
         )
         print(f"\r{line:<78}", end="\n" if last else "", file=sys.stderr, flush=True)
 
-    def wait_for(self, solve: Callable[[], Any]) -> Any:
+    def wait_for(self, solve: Callable[[Link], Any]) -> Any:
         """Run a solve so that Ctrl-C ends it with a result, and a callback's error is raised."""
-        key = self._arcjax_key()
-        _errors[key] = None
+        number = next(_numbers) % 2**31
+        link = Link(np.int32(number), self.callback is not None, None if is_outermost() else self)
+        _waiting[number] = self
         try:
             with _catching_interrupts() if self.progress else contextlib.nullcontext():
-                output = solve()
+                output = solve(link)
                 if not isinstance(output.status, jax.core.Tracer):
                     # Python runs a signal handler only while this thread is not blocked in XLA.
                     while not output.status.is_ready():
                         time.sleep(0.001)
         finally:
-            error = _errors.pop(key, None)
-        if error is not None:
-            raise error
+            del _waiting[number]
+        if self._error is not None:
+            raise self._error
         return output
 
 

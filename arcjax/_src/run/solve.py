@@ -1,5 +1,6 @@
 """From a checked call to its `Result`: what every entry point shares."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,19 +11,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import checks
+from arcjax._src.config import full_precision, is_outermost
+from arcjax._src.kernels import meshes
 from arcjax._src.methods.base import Method
 from arcjax._src.methods.choice import default_method
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
+from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.start import feasible_start
-from arcjax._src.problem.variables import Layout, is_floating
+from arcjax._src.problem.variables import Layout, first_other_name, is_floating, variable_names
 from arcjax._src.result import History, Multipliers, Result, Stats
 from arcjax._src.run import loop
 from arcjax._src.run.compiled import call_compiled
 from arcjax._src.run.implicit import differentiable
-from arcjax._src.run.monitor import Monitor
+from arcjax._src.run.monitor import Link
 from arcjax._src.run.native import bare_options
+from arcjax._src.staging.calls import staged, varying_as_solved
+from arcjax._src.staging.keys import TracerInKey
 from arcjax._src.status import Status
 
 
@@ -37,9 +43,9 @@ class _Settings(NamedTuple):
     valid: Array
 
 
-def _observer(monitor: Monitor, variables: Layout) -> loop.Observer:
+def _observer(link: Link, variables: Layout) -> loop.Observer:
     def observe(values: dict[str, Any], x: Array) -> Array:
-        return monitor.observe(values, None if monitor.callback is None else variables.unflatten(x))
+        return link.observe(values, variables.unflatten(x) if link.shows_x else None)
 
     return observe
 
@@ -48,14 +54,14 @@ def _iterate(
     rows: int, observe: loop.Observer | None, problem: Problem, settings: _Settings
 ) -> loop.Outcome:
     method, x, carried, goal, max_steps, valid = settings
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         x = jnp.where(valid, feasible_start(problem, x), x)
         return loop.iterate(
             problem, method._fit(problem, x, goal), x, carried, max_steps, valid, rows, observe
         )
 
 
-def _resumed(resume: Result, variables: Layout, name: str) -> Array:
+def _resumed(resume: Result, start: Any, variables: Layout, name: str) -> Array:
     if resume._method != name:
         raise ValueError(
             f"`resume` comes from the method {resume._method}, and this solve uses {name}; pass "
@@ -67,6 +73,11 @@ def _resumed(resume: Result, variables: Layout, name: str) -> Array:
             f"`resume` holds variables of shapes {shapes}, and `x0` has {variables.shapes}; pass "
             "a result of the same problem."
         )
+    if other := first_other_name(start, variable_names(resume.x)):
+        raise ValueError(
+            f"`resume` holds the variable {other[1]!r} where `x0` has {other[0]!r}; pass a result "
+            "of the same problem."
+        )
     return variables.flatten(resume.x)
 
 
@@ -75,7 +86,7 @@ def solve_flat(flat: Flattened) -> tuple[Result, loop.Outcome]:
     method = flat.method or default_method(problem)
     x, carried = flat.x, None
     if call.resume is not None:
-        x = _resumed(call.resume, variables, method._name)
+        x = _resumed(call.resume, call.start, variables, method._name)
         carried = {name: jnp.asarray(v, x.dtype) for name, v in call.resume._carried.items()}
     goal = Goal(*(None if value is None else jnp.asarray(value, x.dtype) for value in call.goal))
     settings = _Settings(
@@ -86,8 +97,14 @@ def solve_flat(flat: Flattened) -> tuple[Result, loop.Outcome]:
     return _result(flat, outcome, method._name), outcome
 
 
+def _without_nan(array: Array) -> Array:
+    return jnp.where(jnp.isnan(array), jnp.inf, array) if is_floating(array) else array
+
+
 def _result(flat: Flattened, outcome: loop.Outcome, method: str) -> Result:
     call, variables, (solution, work, rows) = flat.call, flat.variables, outcome
+    if call.avoids_nan:
+        rows = jax.tree.map(_without_nan, rows)
     value = aux = None
     if call.has_aux or call.loss is not None:
         value, aux = flat.outputs_at(solution.x, solution.status)
@@ -123,11 +140,44 @@ def _solve(call: Call) -> Result:
     return solve_flat(Flattened(call))[0]
 
 
-def run(call: Call, function: Callable[[Any], Any] = _solve, tree: Any = None) -> Any:
-    """`function(tree)`, compiled and watched; by default, the solve that `call` describes."""
-    tree = call if tree is None else tree
-    compiled = functools.partial(call_compiled, function, tree, lambda: bare_options(call))
-    return compiled() if call.monitor is None else call.monitor.wait_for(compiled)
+def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: Any = ()) -> Any:
+    """`function(call, *others)`, compiled and watched; by default, the solve itself.
+
+    `data` are the arguments that `call.function` takes between the variables and `args`.
+    """
+    if meshes.in_shard_map():
+        call = varying_as_solved(call, data, others)
+    try:
+        program, keep = staged(call, *data), True
+    except TracerInKey:  # A derivative rule or a part closes over a tracer.
+        program, keep = call, False
+
+    def compiled(link: Link | None = None) -> Any:
+        tree = program._replace(monitor=link), *others
+        return call_compiled(function, tree, lambda: bare_options(call), keep)
+
+    # A solve may try a point outside the function's domain, and steps back from it.
+    with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
+        output = compiled() if call.monitor is None else call.monitor.wait_for(compiled)
+    if call.avoids_nan and is_outermost() and getattr(output, "status", None) == Status.NONFINITE:
+        _show_nan(call, data)
+    return output
+
+
+def _show_nan(call: Call, data: tuple[Any, ...]) -> None:
+    """Evaluate the start operation by operation, for `jax_debug_nans` to stop at the culprit."""
+    layout = Layout(call.start)
+
+    def differentiate(function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        args = jax.tree.map(jnp.asarray, Packed.with_floats(args)).unpack()
+        arrays = lambda x: Packed.of(function(layout.unflatten(x), *args), is_floating).arrays
+        values, pullback = jax.vjp(arrays, layout.flatten(call.start))
+        pullback(jax.tree.map(jnp.ones_like, values))
+
+    given = [(call.function, (*data, *call.args)), (call.eq, call.args), (call.ineq, call.args)]
+    for function, args in given + [constraint[:2] for constraint in call.constraints]:
+        if function is not None:
+            differentiate(function, args)
 
 
 def trimmed(result: Result, call: Call) -> Result:

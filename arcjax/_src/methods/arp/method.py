@@ -16,7 +16,7 @@ from arcjax._src.methods.arp.rescaled import Rescaled
 from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, Trial
 from arcjax._src.subproblems.base import Subproblem, UserSubproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import Lanczos
@@ -116,6 +116,13 @@ class ARp(Method):
     @property
     def _name(self) -> str:
         return "ARC" if self.order == 2 else f"ARp(order={self.order})"
+
+    def _uses(self) -> dict[str, Callable[[Any, Array], Any]]:
+        def update(rule: SigmaRule, x: Array) -> Array:
+            sigma, ratio, *others = (x[0] + place for place in range(6))
+            return rule(sigma, Trial(ratio, ratio > 0, *others, self.order))  # pyright: ignore[reportCallIssue]
+
+        return {"update": update, "subproblem": lambda solve, x: solve(x, x.__mul__, x[0])}
 
     def _solver(self, problem: Problem, size: int) -> Subproblem:
         solver = self.subproblem

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from arcjax._src.kernels.control import same_types
+from arcjax._src.kernels.control import cond, same_types
 from arcjax._src.kkt.base import Evaluation
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work
 from arcjax._src.methods.ssarcqk import barrier_update, funnel, phases, stopping, warm_start
@@ -29,7 +29,7 @@ MOST_ESCAPES = 10
 
 
 def _when(condition: Array, change: Callable[[State], State], state: State) -> State:
-    return lax.cond(condition, lambda: same_types(change(state), state), lambda: state)
+    return cond(condition, lambda: same_types(change(state), state), lambda: state)
 
 
 @dataclasses.dataclass(frozen=True)

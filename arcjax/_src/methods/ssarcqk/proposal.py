@@ -3,9 +3,9 @@
 import functools
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from arcjax._src.kernels.control import computed_once, select
+from arcjax._src.kernels.control import by_platform, computed_once, select
 from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.methods.ssarcqk import warm_start
@@ -36,11 +36,7 @@ def composite_parts(
     if not isinstance(algebra, Factoring):
         return by_products()
     by_factor = functools.partial(factored_parts, algebra, *given)
-    return (
-        lax.platform_dependent(cpu=by_factor, default=by_products)
-        if algebra.on_host
-        else by_factor()
-    )
+    return by_platform(by_factor, by_products) if algebra.on_host else by_factor()
 
 
 def _shares(state: State, parts: Parts, lengths: Array, gradient: Array) -> Array:

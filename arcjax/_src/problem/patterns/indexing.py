@@ -38,21 +38,21 @@ def _moved(equation: Any, arrays: list[Any]) -> list[Any]:
 
 def move(record: Couplings, equation: Any, operands: list[Node]) -> list[Any] | None:
     count = MOVES[equation.primitive.name] or len(operands)
-    readers = [node.value for node in operands[count:] if node.value is not None]
-    if count + len(readers) < len(operands):
+    indices = [node.read() for node in operands[count:]]
+    if any(index is None for index in indices):
         return None
     sources = [Node(()), *operands[:count]]  # Entry 0 stands for padding.
     starts = np.cumsum([node.size for node in sources]).tolist()
     numbers = [
         numbered(node.shape) + start for node, start in zip(sources[1:], starts, strict=False)
     ]
-    whole, moved = record.joined(sources), _moved(equation, numbers + [read() for read in readers])
+    whole, moved = record.joined(sources), _moved(equation, numbers + indices)
     return [record.gathered(whole, numbered(part.shape), part, part.size) for part in moved]
 
 
 def scatter(record: Couplings, equation: Any, base: Node, indices: Node, updates: Node) -> Any:
     """The gather with the same indices tells where each update goes."""
-    if indices.value is None:
+    if (places := indices.read()) is None:
         return None
     axes, given = equation.params["dimension_numbers"], equation.params
     dropped = (*axes.inserted_window_dims, *axes.operand_batching_dims)
@@ -62,7 +62,7 @@ def scatter(record: Couplings, equation: Any, base: Node, indices: Node, updates
     with jax.core.eval_context():
         numbers = jax.lax.GatherDimensionNumbers(*axes)
         options: dict[str, Any] = {"mode": "clip"} if clips else {"mode": "fill", "fill_value": -1}
-        found = jax.lax.gather(numbered(base.shape), indices.value(), numbers, sizes, **options)
+        found = jax.lax.gather(numbered(base.shape), places, numbers, sizes, **options)
     targets = np.asarray(found).ravel()
     kept = np.flatnonzero(targets >= 0)
     return [union([base.depends, record.gathered(updates, targets[kept], kept, base.size)])]
@@ -77,18 +77,12 @@ def contraction(record: Couplings, operands: list[Node], summed: Any, batched: A
         sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
         return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
 
-    def present(side: int) -> np.ndarray:
-        node = operands[side]
-        if node.value is None or node.argument:
-            return arranged(side, np.ones(node.shape, bool))
-        return arranged(side, np.asarray(node.value()) != 0)
-
     numbers = [arranged(side, numbered(node.shape)) for side, node in enumerate(operands)]
     outputs = numbered((*numbers[0].shape[:2], numbers[1].shape[1]))
     parts = []
     for side, targets in enumerate((outputs, outputs.swapaxes(1, 2))):
         if operands[side].depends is not None:
-            other = present(1 - side)
+            other = arranged(1 - side, operands[1 - side].nonzero())
             record.admit(np.count_nonzero(other) * targets.shape[1])
             batch, own, inner = np.nonzero(other)
             sources = numbers[side][batch, :, inner]

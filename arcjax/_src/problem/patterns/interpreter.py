@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 from scipy import sparse
 
+from arcjax._src.problem import jaxprs
 from arcjax._src.problem.arguments import Argument
 from arcjax._src.problem.patterns import indexing
 from arcjax._src.problem.patterns.loops import loop
@@ -35,6 +36,7 @@ _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round", "stop_gradient"}
 _CURVED = {"exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "square", "pow"}
 _CURVED |= {"integer_pow", "logistic", "erf", "erfc", "erf_inv", "lgamma", "digamma", "atan2"}
 _CURVED |= {a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")}
+_KEEPING_ZEROS = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "slice", "neg", "copy"}
 _SUMS = {"reduce_sum", "reduce_max", "reduce_min"}
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
@@ -48,7 +50,7 @@ def _constant(value: Any) -> Node:
 
 def _closed_over(constant: Any) -> Node:
     if isinstance(constant, Argument):
-        return Node(constant.shape, None, constant.reader(), argument=True)
+        return Node(constant.shape, None, lambda: constant.value, (constant,), same_zeros=True)
     return _constant(constant)
 
 
@@ -56,9 +58,8 @@ def _run(
     jaxpr: Any, record: Couplings, inputs: list[Node], custom: bool = False, constants: Any = None
 ) -> list[Node]:
     """Under a `custom` derivative, even a piecewise constant operation may have a slope."""
-    if constants is None:
-        constants = list(map(_constant, getattr(jaxpr, "consts", ())))
-    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    jaxpr, own = jaxprs.opened(jaxpr)
+    constants = list(map(_constant, own)) if constants is None else constants
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), constants + inputs, strict=True))
 
     def read(var: Any) -> Node:
@@ -75,8 +76,11 @@ def _without_variables(equation: Any, operands: list[Node], shapes: list[Any]) -
     if len(readers) < len(operands) or equation.effects:
         return [Node(shape) for shape in shapes]
     outputs = functools.cache(lambda: bind(equation, [read() for read in readers]))
-    argument = any(node.argument for node in operands)
-    return [Node(shape, None, lambda i=i: outputs()[i], argument) for i, shape in enumerate(shapes)]
+    sources = tuple(dict.fromkeys(source for node in operands for source in node.sources))
+    same = equation.primitive.name in _KEEPING_ZEROS and operands[0].same_zeros
+    return [
+        Node(shape, None, lambda i=i: outputs()[i], sources, same) for i, shape in enumerate(shapes)
+    ]
 
 
 def _apply(record: Couplings, equation: Any, operands: list[Node], custom: bool) -> list[Node]:
@@ -118,17 +122,11 @@ def _rule(
         branches = [_run(branch, record, operands[1:], custom) for branch in given["branches"]]
         return [union([node.depends for node in nodes]) for nodes in zip(*branches, strict=True)]
     if name == "scan" and given["length"]:
-        high = _unsliced(equation.invars, given["jaxpr"].in_avals)
-        low = high - _unsliced(equation.outvars, given["jaxpr"].out_avals)
-        groups = [operands[:low], operands[low:high], operands[high:]]
+        carry = jaxprs.scan_carry(equation)
+        groups = [operands[: carry.start], [operands[i] for i in carry], operands[carry.stop :]]
         body = functools.partial(_run, given["jaxpr"], custom=custom)
         return loop(record, body, groups, given["length"], given["reverse"])
     return None
-
-
-def _unsliced(outer: list[Any], inner: list[Any]) -> int:
-    """How many of a scan's arrays its body sees whole. Versions of JAX record this differently."""
-    return sum(var.aval.shape == aval.shape for var, aval in zip(outer, inner, strict=True))
 
 
 def _all_on_all(record: Couplings, name: str, operands: list[Node], shapes: list[Any]) -> list[Any]:

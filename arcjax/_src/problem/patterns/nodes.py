@@ -9,6 +9,8 @@ import jax.core
 import numpy as np
 from scipy import sparse
 
+from arcjax._src.problem.arguments import Argument, contents, is_known, zeros
+
 # The most entries in a pattern: for each variable, and in all. The way to one may hold more.
 MOST_PER_VARIABLE, MOST_ENTRIES, ON_THE_WAY = 200, 2**25, 8
 
@@ -20,12 +22,31 @@ class TooDense(Exception):
 class Node(NamedTuple):
     shape: tuple[int, ...]
     depends: Any = None  # `None` where nothing does
-    value: Callable[[], Any] | None = None  # if it can be known now
-    argument: bool = False  # reading the value ties the compiled program to it
+    value: Callable[[], Any] | None = None  # if no variable affects it
+    sources: tuple[Argument, ...] = ()  # the program's arguments that the value comes from
+    same_zeros: bool = False  # whether its zeros are just those of its one source
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def read(self) -> Any:
+        """The value, if it can be known now. The compiled program then serves that one alone."""
+        if self.value is None or not all(source.ask(contents) for source in self.sources):
+            return None
+        return self.value()
+
+    def nonzero(self) -> np.ndarray:
+        """The entries that may be, tying the program to as little as will do."""
+        everywhere = np.ones(self.shape, bool)
+        if self.value is None or not all(source.closed_over for source in self.sources):
+            return everywhere
+        if self.same_zeros:
+            known = self.sources[0].ask(zeros)
+        else:
+            visible = all(source.ask(is_known) for source in self.sources)
+            known = visible and not np.all(self.value()) and self.read() is not None
+        return np.asarray(self.value()) != 0 if known else everywhere
 
 
 def numbered(shape: tuple[int, ...]) -> np.ndarray:

@@ -1,0 +1,37 @@
+"""JAX's settings, as the solver's own code and the user's functions each need them."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.core
+from jax.extend import core
+
+
+@contextlib.contextmanager
+def own_modes() -> Iterator[None]:
+    """A user's rules of promotion are for the user's code, which is traced outside this."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def full_precision() -> Any:
+    """Accelerators round a product coarsely by default, which would pass for noise in f."""
+    return jax.default_matmul_precision("highest")
+
+
+def users_precision() -> Any:
+    chosen = jax.config.values["jax_default_matmul_precision"]
+    return contextlib.nullcontext() if chosen else full_precision()
+
+
+def is_outermost() -> bool:
+    """Whether no transformation is under way."""
+    current = core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return current == core.get_opaque_trace_state()
+
+
+def debugs_nans() -> bool:
+    return jax.config.values["jax_debug_nans"]
