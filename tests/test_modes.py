@@ -97,7 +97,8 @@ def test_on_several_devices():
 
             @jax.shard_map(out_specs=jax.P())
             def together(t, y):
-                return arcjax.minimize(lambda a: jax.lax.psum(jnp.sum((a * t - y) ** 2), "rows"), 0.0).x
+                total = lambda a: jax.lax.psum(jnp.sum((a * t - y) ** 2), "rows")
+                return arcjax.minimize(total, 0.0).x
 
             close(jax.jit(apart)(*data), list(map(slope, t.reshape(4, 2), y.reshape(4, 2))))
             close(jax.jit(together)(*data), slope(t, y))

@@ -7,7 +7,6 @@ it up, and never with another entry. docs/stopping.md states the tests.
 import functools
 import operator
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from arcjax._src.certificate.allowances import Allowances, allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives, derivatives
 from arcjax._src.certificate.path import Path
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import rarely
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import dot, generic_signs, quotient
@@ -111,7 +111,7 @@ def _runs_off(
     cancels = problem.precision.half * allowed.magnitude > allowed.height
 
     def fades(travel: Array) -> Array:
-        at_first = jax.jvp(problem.in_unit(local.unit).objective, (path.origin,), (travel,))[1]
+        at_first = autodiff.jvp(problem.in_unit(local.unit).objective, (path.origin,), (travel,))[1]
         return jnp.abs(at_first) > newton.GROWTH * allowed.height
 
     travel = jnp.where(adrift, x - path.origin, 0)

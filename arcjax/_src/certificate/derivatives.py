@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import autodiff, linalg
 from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.equilibration import equilibrate
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
@@ -76,7 +76,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         products = x.size * (candidate.derivatives is None)
         return first(objective_gradient, *_sizes(known[1]), known[1], products)
     if problem.smoothness > 1:
-        gradient, product = jax.linearize(gradient_at, x)
+        gradient, product = autodiff.linearize(gradient_at, x)
     else:
         gradient = gradient_at(x)
         product = _by_differences(problem, gradient_at, x, gradient, extent)

@@ -16,6 +16,7 @@ from arcjax._src.fitting import parameters, uncertainty
 from arcjax._src.fitting.data import Data, Weighted, clean
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.fitting.scipy_call import accepts_scipy_keywords
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.linalg import as_matrix, largest, power_of_two
 from arcjax._src.problem import losses
@@ -43,7 +44,7 @@ def _linearized(flat: Flattened, x: Array, status: Array) -> tuple[Array, Array]
     )
 
     def columns(residuals: Traced, x: Array) -> tuple[Array, Array]:
-        values, push = jax.linearize(residuals, x)
+        values, push = autodiff.linearize(residuals, x)
         checks.fits_in_memory(
             f"The covariance of {x.size:,} parameters",
             x.size * (values.size + x.size),

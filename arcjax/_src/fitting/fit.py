@@ -13,6 +13,7 @@ from arcjax._src import checks, display
 from arcjax._src.fitting import parameters
 from arcjax._src.fitting.data import predictors
 from arcjax._src.fitting.uncertainty import Spread, student_quantile
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.linalg import as_matrix
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.tracing import trace
@@ -92,7 +93,7 @@ class Fit:
         layout = Layout(self.params)
         flat = layout.flatten(self.params)
         curve = trace("model", lambda p: self._at(xdata, layout.unflatten(p)), flat)
-        center, change = jax.linearize(curve, flat)
+        center, change = autodiff.linearize(curve, flat)
         if jnp.iscomplexobj(center):
             raise TypeError("`band` needs a real model; fit the real and imaginary parts as data.")
         gradients = jnp.moveaxis(as_matrix(change, flat), 0, -1)

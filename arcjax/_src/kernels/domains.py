@@ -3,10 +3,10 @@
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import fori_loop
 from arcjax._src.kernels.linalg import Operator, dot, largest, norm, quotient
 from arcjax._src.kernels.precision import Precision
@@ -129,4 +129,4 @@ class Projected(Domain):
 
     def derivative(self, outside: Array) -> Operator:
         """The projection's Jacobian, which is symmetric with eigenvalues in [0, 1]."""
-        return jax.linearize(self.project, outside)[1]
+        return autodiff.linearize(self.project, outside)[1]

@@ -5,10 +5,10 @@ Each finds the bounds that hold without a derivative, and then solves on that fa
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import fori_loop, select, while_loop
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.least_norm import minres
@@ -91,12 +91,11 @@ def on_any(x: Array, box: Bounds, project: Operator) -> Array:
     start = jnp.int32(0), jnp.array(True), jnp.zeros_like(x), frozen
     _, unsettled, excess, outside = lax.stop_gradient(while_loop(going, alternate, start))
     held, end = excess != 0, jnp.where(outside > still.upper, box.upper, box.lower)
-    inside, face = jax.linearize(project, x - excess)
-    correction = lax.custom_linear_solve(
+    inside, face = autodiff.linearize(project, x - excess)
+    correction = autodiff.symmetric_solve(
         lambda vector: held * face(held * vector),
         jnp.where(held, inside - end, 0),
         lambda product, right: minres(product, right, precision),
-        symmetric=True,
     )
     return _ending(~unsettled, jnp.where(held, end, inside - face(held * correction)), box)
 

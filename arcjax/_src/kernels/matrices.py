@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import autodiff, linalg
 from arcjax._src.kernels.linalg import Operator, dot
 
 # Products for the norms of an operator's rows, and the band in which such estimates count as equal.
@@ -155,8 +155,8 @@ def _estimated_norms(product: Callable[[Array], Array], sizes: Array) -> Array:
 
 
 def jacobian_of(function: Operator, x: Array, dense: bool) -> Full | Products:
-    value, push = jax.linearize(function, x)
-    transpose = jax.linear_transpose(push, x)
+    value, push = autodiff.linearize(function, x)
+    transpose = autodiff.linear_transpose(push, x)
 
     def pull(weights: Array) -> Array:
         return transpose(weights)[0]

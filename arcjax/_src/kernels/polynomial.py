@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.linalg import Operator, dot
 
 
@@ -14,7 +15,7 @@ def derivatives_along(function: Operator, x: Array, direction: Array, count: int
     """The 0th to `count`-th derivatives of t ↦ function(x + t·direction) at 0."""
     if count == 0:
         return [function(x)]
-    lower, higher = jax.jvp(
+    lower, higher = autodiff.jvp(
         lambda y: derivatives_along(function, y, direction, count - 1), (x,), (direction,)
     )
     return [*lower, higher[-1]]
@@ -92,7 +93,7 @@ def from_directions(gradient: Array, gradient_at: Operator, order: int) -> Polyn
         return derivatives_along(gradient_at, 0 * gradient, step, order - 1)[1:]
 
     def hessian(step: Array) -> tuple[Operator, None]:
-        return jax.linearize(lambda s: polynomial.value_and_gradient(s)[1], step)[1], None
+        return autodiff.linearize(lambda s: polynomial.value_and_gradient(s)[1], step)[1], None
 
     polynomial = Polynomial(order, gradient, contractions, hessian)
     return polynomial

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.linalg import Operator, identity
 from arcjax._src.kernels.matrices import Matrix
 from arcjax._src.parts.problem import Problem
@@ -38,7 +39,7 @@ class Factored(NamedTuple):
 def first_order(problem: Problem, x: Array, weight: Any, multipliers: Array) -> Evaluation:
     """The functions at x, for the Lagrangian weight·f − multipliersᵀc."""
     value, gradient = jax.value_and_grad(problem.objective)(x)
-    values, pull = jax.vjp(problem.constraints, x)
+    values, pull = autodiff.vjp(problem.constraints, x)
     return Evaluation(value, gradient, values, weight * gradient - pull(multipliers)[0])
 
 
@@ -51,7 +52,7 @@ def linearized(
         at = first_order(problem, y, weight, multipliers)
         return (at.lagrangian, at.values), at
 
-    _, products, at = jax.linearize(conditions, x, has_aux=True)
+    _, products, at = autodiff.linearize(conditions, x, has_aux=True)
     return at, products
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.linalg import Operator, finite_or_zero
 from arcjax._src.kernels.matrices import Places, Sparse, take
 
@@ -69,7 +70,7 @@ class Colouring:
         known, places = images.ravel(), self.colours[columns] * height + rows
         if self.long_rows.any():
             picks = jax.nn.one_hot(np.flatnonzero(self.long_rows), height, dtype=x.dtype)
-            (whole,) = jax.vmap(jax.vjp(constraints, x)[1])(picks)
+            (whole,) = jax.vmap(autodiff.vjp(constraints, x)[1])(picks)
             apart = known.size + (np.cumsum(self.long_rows) - 1)[rows] * size + columns
             known = jnp.concatenate([known, whole.ravel()])
             places = np.where(self.long_rows[rows], apart, places)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import linalg, precision
+from arcjax._src.kernels import autodiff, linalg, precision
 from arcjax._src.kernels.control import computed_once, cond, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
@@ -26,8 +26,8 @@ def _gains_little(point: Point, step: Step) -> Array:
 
 class GaussNewtonProducts(Products):
     def product(self, point: Point, curvature: Curvature) -> Operator:
-        _, push = jax.linearize(self.problem.function, point.x)
-        pull = jax.linear_transpose(push, point.x)
+        _, push = autodiff.linearize(self.problem.function, point.x)
+        pull = autodiff.linear_transpose(push, point.x)
         return lambda vector: pull(push(vector))[0]
 
 
@@ -57,8 +57,8 @@ class GaussNewton(Tensors):
         )
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
-        residual, push = jax.linearize(self.problem.function, x)
-        pull = jax.linear_transpose(push, x)
+        residual, push = autodiff.linearize(self.problem.function, x)
+        pull = autodiff.linear_transpose(push, x)
 
         def jacobian() -> Array:
             if x.size <= residual.size:
@@ -118,7 +118,7 @@ class Hybrid(GaussNewton):
 
         def remainder(x: Array) -> Array:
             if size > FORWARD_UP_TO:
-                product = jax.linearize(jax.grad(lambda y: dot(function(y), residual)), x)[1]
+                product = autodiff.linearize(jax.grad(lambda y: dot(function(y), residual)), x)[1]
                 return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
             # Each pair of directions once, and then its entry in both places
             first, second = np.eye(size, dtype=x.dtype)[np.array(np.triu_indices(size))]
@@ -141,4 +141,4 @@ def _without_remainder(curvature: Curvature) -> Curvature:
 
 
 def _bend(function: Operator, x: Array, first: Array, second: Array) -> Array:
-    return jax.jvp(lambda y: jax.jvp(function, (y,), (second,))[1], (x,), (first,))[1]
+    return autodiff.jvp(lambda y: autodiff.jvp(function, (y,), (second,))[1], (x,), (first,))[1]

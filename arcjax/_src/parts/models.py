@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg, polynomial, precision
+from arcjax._src.kernels import autodiff, linalg, polynomial, precision
 from arcjax._src.kernels.control import cond, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial
@@ -84,7 +84,7 @@ class Model(abc.ABC):
     def first_order(self, x: Array) -> Point:
         if not self.problem.squares:
             return Point(x, *jax.value_and_grad(self.problem.function)(x))
-        residual, pullback = jax.vjp(self.problem.function, x)
+        residual, pullback = autodiff.vjp(self.problem.function, x)
         return Point(x, dot(residual, residual) / 2, pullback(residual)[0], residual)
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
@@ -125,7 +125,7 @@ class Products(Model):
     def product(self, point: Point, curvature: Curvature) -> Operator:
         if (own := self.problem.hessian) is not None:
             return lambda vector: own(point.x, vector)
-        return jax.linearize(jax.grad(self.problem.objective), point.x)[1]
+        return autodiff.linearize(jax.grad(self.problem.objective), point.x)[1]
 
     def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
         gradient = point.gradient * inverse
@@ -156,7 +156,7 @@ class Tensors(Model):
         elif (own := self.problem.hessian) is not None:
             point, tensors = self.first_order(x), lambda: [linalg.as_matrix(lambda v: own(x, v), x)]
         else:
-            point, change = jax.linearize(self.first_order, x)
+            point, change = autodiff.linearize(self.first_order, x)
             tensors = lambda: [linalg.as_matrix(lambda v: change(v).gradient, x)]
         # Where only a higher derivative is not finite, the lower ones still give a descent step.
         return Evaluation.of(point, lambda: Curvature(tuple(map(finite_or_zero, tensors()))))

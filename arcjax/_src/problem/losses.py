@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.precision import Precision
 
 
@@ -50,5 +51,5 @@ def curvature_root(residuals: Array, loss: str, scale: Array | float) -> Array |
     if loss == "linear":
         return 1.0
     slopes = jax.grad(lambda values: jnp.sum(soften(values, loss, scale) ** 2) / 2)
-    _, curvature = jax.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))
+    _, curvature = autodiff.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))
     return jnp.sqrt(jnp.maximum(curvature, Precision.of(residuals).eps))

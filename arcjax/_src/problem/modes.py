@@ -12,6 +12,9 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from arcjax._src.config import own_modes
+from arcjax._src.kernels import autodiff
+from arcjax._src.kernels.control import with_leaves
+from arcjax._src.problem.variables import is_floating
 
 Function = Callable[..., Array]
 
@@ -27,17 +30,18 @@ def _works(function: Callable[..., Any], *values: Any) -> bool:
     return True
 
 
-def has_all_modes(function: Function, x: Array, *constants: Any) -> bool:
-    """Whether JAX's own second derivatives in x exist, and its first in forward mode."""
+def has_all_modes(function: Function, *values: Any) -> bool:
+    """Whether JAX's own derivatives exist in both modes, up to the second, in all of the values."""
+    moving = [i for i, value in enumerate(values) if is_floating(value)]
 
-    def derivatives(x: Array, *constants: Any) -> Any:
-        def both(y: Array) -> tuple[Array, Array]:
-            value, pullback = jax.vjp(lambda z: function(z, *constants), y)
-            return value, pullback(value)[0]
+    def reverse_over_forward(*values: Any) -> Any:
+        def forward(*parts: Any) -> Any:
+            return jax.jvp(lambda *p: function(*with_leaves(values, moving, list(p))), parts, parts)
 
-        return jax.jvp(both, (x,), (x,))
+        outputs, pullback = jax.vjp(forward, *(values[i] for i in moving))
+        return pullback(outputs)
 
-    return _works(derivatives, x, *constants)
+    return _works(reverse_over_forward, *values)
 
 
 def _of_one(function: Function, values: tuple[Any, ...], index: int) -> Function:
@@ -59,8 +63,8 @@ def _jacobian(function: Function, index: int, forward: bool) -> Function:
     def jacobian(*values: Any) -> Array:
         partial, at = _of_one(function, values, index), jnp.asarray(values[index])
         if forward:
-            return _over_units(lambda v: jax.jvp(partial, (at,), (v,))[1].ravel(), at).T
-        value, pullback = jax.vjp(partial, at)
+            return _over_units(lambda v: autodiff.jvp(partial, (at,), (v,))[1].ravel(), at).T
+        value, pullback = autodiff.vjp(partial, at)
         return _over_units(lambda weights: pullback(weights)[0].ravel(), value)
 
     return jacobian
@@ -68,8 +72,8 @@ def _jacobian(function: Function, index: int, forward: bool) -> Function:
 
 def _transposed_pullback(function: Function, index: int) -> Function:
     def push(tangent: Array, *values: Any) -> Array:
-        value, pullback = jax.vjp(_of_one(function, values, index), values[index])
-        return jax.vjp(pullback, jnp.zeros_like(value))[1]((tangent,))[0]
+        value, pullback = autodiff.vjp(_of_one(function, values, index), values[index])
+        return autodiff.vjp(pullback, jnp.zeros_like(value))[1]((tangent,))[0]
 
     return push
 
@@ -82,7 +86,7 @@ def with_both_modes(function: Function) -> Function:
             _works(_jacobian(function, index, mode), *values) for mode in (True, False)
         )
         if forward and reverse:
-            return jax.jvp(_of_one(function, values, index), (values[index],), (tangent,))[1]
+            return autodiff.jvp(_of_one(function, values, index), (values[index],), (tangent,))[1]
         if reverse and value.size > 1 and value.size * tangent.size > MOST_ENTRIES:
             push = _transposed_pullback(function, index)
             if _works(push, tangent, *values):

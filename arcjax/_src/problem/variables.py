@@ -140,7 +140,7 @@ def _is_complex(dtype: Any) -> bool:
 
 
 class Layout:
-    """Where each floating leaf of a pytree sits in a flat vector. It keeps no array."""
+    """Where each floating leaf of a pytree sits in a flat vector. It keeps none of them."""
 
     def __init__(self, tree: Any) -> None:
         leaves, self._structure = jax.tree.flatten(tree)

@@ -27,13 +27,15 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
         return function
     function = jax.jit(function, inline=True)  # so that each route reuses one trace
     grouped = custom_vmap(function)
+    # The rule outlives this trace, and so must not hold the problem's tracers.
+    width, constrained = problem.width, problem.constrained
 
     @grouped.def_vmap
     @own_modes()
     def _(lanes: int, batched: Any, tree: Any) -> tuple[Any, Any]:
         leaves = jax.tree.leaves(tree)
         moving = [i for i, flag in enumerate(jax.tree.leaves(batched)) if flag]
-        count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // problem.width, MOST_LANES))
+        count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // width, MOST_LANES))
 
         def lane(parts: list[Any]) -> Any:
             return function(with_leaves(tree, moving, parts))
@@ -48,7 +50,7 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
 
         parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
         common = [jnp.size(leaf) for i, leaf in enumerate(leaves) if i not in moving]
-        if suits_single_lanes(problem, size, max(common, default=0)):
+        if suits_single_lanes(constrained, width, size, max(common, default=0)):
             on_cpu = lambda parts: lax.map(lane, parts)
         if on_cpu is None:
             output = jax.vmap(lane)(parts)

@@ -15,11 +15,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from arcjax._src.config import full_precision, own_modes
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
 from arcjax._src.kernels.linalg import Operator, dot, identity, largest, row_norms
@@ -52,7 +52,7 @@ def _on_its_face(problem: Problem, solution: Solution, units: Array) -> tuple[Ar
     hold = _hold(box, solution)
     ends, free = hold(box, x), hold(Bounds(0 * x, 0 * x), units)
     x = jnp.where(x == ends, x, jnp.nextafter(ends + precision.eps * (x - ends), x))
-    push = jax.linearize(problem.constraints, x)[1]
+    push = autodiff.linearize(problem.constraints, x)[1]
     both = jnp.stack([free, units])
     slopes = row_norms(lambda v: jax.vmap(push)(both * v), x, ROW_PROBES)
     return x, slopes[0] >= precision.accuracy * slopes[1]
@@ -83,7 +83,9 @@ def _dual_face(problem: Problem, multipliers: Array, gradient: Array) -> tuple[O
         )
     # Where c vanishes its entries are rounding, which must not pass for a direction.
     stride = -lax.stop_gradient(1 / jnp.maximum(largest(gradient), problem.precision.half))
-    return jax.linearize(problem.outer.norm.project, multipliers - stride * gradient)[1], stride
+    return autodiff.linearize(problem.outer.norm.project, multipliers - stride * gradient)[
+        1
+    ], stride
 
 
 def _barrier_term(problem: Problem, stiffness: Array, x: Array, values: Array) -> Array:
@@ -120,12 +122,12 @@ def _tangent(
     def conditions(given: Problem, y: Array, weights: Array) -> Array:
         return jnp.concatenate(jax.grad(lagrangian, (1, 2))(given, y, weights))
 
-    at_solution, derivative = jax.linearize(
+    at_solution, derivative = autodiff.linearize(
         lambda z: conditions(problem, z[:size], z[size:]), jnp.concatenate([x, multipliers])
     )
     gradient = at_solution[:size]
     project, outside, stride = _projection(problem, solution, x, gradient)
-    _, face = jax.linearize(lambda z: project(problem, z), outside)
+    _, face = autodiff.linearize(lambda z: project(problem, z), outside)
 
     def at_fixed_x(values: list[Any]) -> tuple[Array, Array, Array]:
         given = problem_at(values)
@@ -135,7 +137,7 @@ def _tangent(
             project(given, outside),
         )
 
-    _, (value_change, direct, carried_along) = jax.jvp(at_fixed_x, (values,), (changes,))
+    _, (value_change, direct, carried_along) = autodiff.jvp(at_fixed_x, (values,), (changes,))
 
     dual_face, dual_stride = _dual_face(problem, multipliers, at_solution[size:])
     strides = jnp.concatenate([jnp.full_like(x, stride), jnp.full_like(multipliers, dual_stride)])
@@ -157,7 +159,7 @@ def _tangent(
         stiffness = jnp.abs(jnp.insert(solution.stiffness, size, 0 * eq))
     solve = TangentSystem(problem, x, multipliers, units, stiffness, on_face)
     right = on_face(shift / stride - direct)
-    motion = on_face(lax.custom_linear_solve(system, right, solve, symmetric=True))
+    motion = on_face(autodiff.symmetric_solve(system, right, solve))
 
     fields = {"x": motion[:size] + carried_along, "fun": value_change}
     if solution.eq is not None:
@@ -170,10 +172,8 @@ def _tangent(
     return fields
 
 
-def _zero_tangent(value: Any) -> Any:
-    if jnp.issubdtype(value.dtype, jnp.inexact):
-        return jnp.zeros_like(value)
-    return np.zeros(value.shape, jax.dtypes.float0)
+def _zero_tangent(value: Any) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
 
 
 def differentiable(

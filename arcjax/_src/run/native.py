@@ -6,7 +6,6 @@ from typing import Any
 import jax
 
 from arcjax._src.kernels.factors import UNROLLED_UP_TO
-from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.call import Call
 
 # Earlier versions of XLA compile only the very smallest loops to native code.
@@ -20,11 +19,11 @@ SHARED_SCALARS = 8
 MATRIX_ROWS = 64
 
 
-def suits_single_lanes(problem: Problem, size: int, shared: int) -> bool:
+def suits_single_lanes(constrained: bool, width: int, size: int, shared: int) -> bool:
     """`shared` is the size of the largest array that all lanes have in common."""
-    if problem.constrained:
+    if constrained:
         return NATIVE_LOOPS and size > SHARED_SCALARS and shared <= MATRIX_ROWS * size
-    return NATIVE_LOOPS and size * problem.width <= SINGLE_LANE_TANGENTS
+    return NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS
 
 
 def bare_options(call: Call) -> dict[str, Any]:

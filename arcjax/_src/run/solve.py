@@ -32,6 +32,15 @@ from arcjax._src.staging.keys import TracerInKey
 from arcjax._src.status import Status
 
 
+class _Observer(NamedTuple):
+    link: Link
+    start: Any  # for its structure, and its leaves that are no variables
+
+    def __call__(self, values: dict[str, Any], x: Array) -> Array:
+        shown = Layout(self.start).unflatten(x) if self.link.shows_x else None
+        return self.link.observe(values, shown)
+
+
 class _Settings(NamedTuple):
     """All that a solve takes besides the problem. The solution has no derivative in these."""
 
@@ -41,19 +50,11 @@ class _Settings(NamedTuple):
     goal: Goal
     max_steps: Array
     valid: Array
+    observe: _Observer | None
 
 
-def _observer(link: Link, variables: Layout) -> loop.Observer:
-    def observe(values: dict[str, Any], x: Array) -> Array:
-        return link.observe(values, variables.unflatten(x) if link.shows_x else None)
-
-    return observe
-
-
-def _iterate(
-    rows: int, observe: loop.Observer | None, problem: Problem, settings: _Settings
-) -> loop.Outcome:
-    method, x, carried, goal, max_steps, valid = settings
+def _iterate(rows: int, problem: Problem, settings: _Settings) -> loop.Outcome:
+    method, x, carried, goal, max_steps, valid, observe = settings
     with full_precision():
         x = jnp.where(valid, feasible_start(problem, x), x)
         return loop.iterate(
@@ -89,11 +90,10 @@ def solve_flat(flat: Flattened) -> tuple[Result, loop.Outcome]:
         x = _resumed(call.resume, call.start, variables, method._name)
         carried = {name: jnp.asarray(v, x.dtype) for name, v in call.resume._carried.items()}
     goal = Goal(*(None if value is None else jnp.asarray(value, x.dtype) for value in call.goal))
-    settings = _Settings(
-        method, x, carried, goal, jnp.asarray(call.max_steps, jnp.int32), flat.valid
-    )
-    observe = None if call.monitor is None else _observer(call.monitor, variables)
-    outcome = differentiable(functools.partial(_iterate, call.history, observe), problem, settings)
+    max_steps = jnp.asarray(call.max_steps, jnp.int32)
+    observe = None if call.monitor is None else _Observer(call.monitor, call.start)
+    settings = _Settings(method, x, carried, goal, max_steps, flat.valid, observe)
+    outcome = differentiable(functools.partial(_iterate, call.history), problem, settings)
     return _result(flat, outcome, method._name), outcome
 
 

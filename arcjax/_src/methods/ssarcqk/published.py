@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.matrices import Full
@@ -93,7 +94,7 @@ class PublishedSSARCqK(Algorithm):
         x, normals = point.x, self._normals(point.x)
         multipliers = normals.multipliers(point.gradient)
         lagrangian = lambda y: problem.objective(y) - dot(multipliers, problem.constraints(y))
-        _, hessian = jax.linearize(jax.grad(lagrangian), x)
+        _, hessian = autodiff.linearize(jax.grad(lagrangian), x)
         newton = normals.restore(point.values, 1 / almost_zero(beta))
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton), 1))  # (5)
         vertical = alpha * newton  # (4)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import autodiff, linalg
 from arcjax._src.kernels.least_norm import minres
 from arcjax._src.kernels.linalg import dot, largest, norm
 from arcjax._src.kernels.matrices import jacobian_of
@@ -92,10 +92,10 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     """The test with `guess` corrected by least squares, as rounding in f − t spoils it."""
     domain, jacobian, precision = form.domain(), form.jacobian(w, False), form.problem.precision
     push, pull = jacobian.push, jacobian.pull
-    gradient, change = jax.linearize(lambda y: _gradient(form, y), w)
+    gradient, change = autodiff.linearize(lambda y: _gradient(form, y), w)
     lagrangian, (units, strides) = gradient - pull(guess), _strides(form, w, scales)
     outside = w - strides * lagrangian
-    face = linalg.identity if domain is None else jax.linearize(domain.project, outside)[1]
+    face = linalg.identity if domain is None else autodiff.linearize(domain.project, outside)[1]
 
     def image(vector: Array) -> Array:
         return push(units * (units * face(vector))) / scales.rows
