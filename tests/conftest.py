@@ -4,6 +4,8 @@ import os
 import jax
 import pytest
 
+from arcjax._src.config import own_modes
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -20,3 +22,10 @@ def release_programs():
     yield
     jax.clear_caches()
     gc.collect()
+
+
+@pytest.fixture
+def as_in_a_solve():
+    """For a test that calls a part directly."""
+    with own_modes():
+        yield

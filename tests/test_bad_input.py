@@ -44,7 +44,7 @@ CASES = {
     "`sigma` is not positive at row 1": lambda: curve_fit(line, T, Y, sigma=[1, 0, 1, 1]),
     "no covariance": lambda: curve_fit(line, T, Y, sigma=np.ones((4, 4)) * 2 - np.eye(4)),
     r"\(4,\).*\(3,\)": lambda: curve_fit(line, T, Y[:3]),
-    r"\(4, 4\).*\(4,\)": lambda: curve_fit(lambda t, a: a * t + np.ones(4), np.c_[T], Y),
+    r"\(4, 4\).*\(4,\)": lambda: curve_fit(lambda t, a: a * t + np.ones((1, 4)), np.c_[T], Y),
     "`ydata` is empty": lambda: curve_fit(line, [], []),
     "`fixed` names": lambda: curve_fit(line, T, Y, fixed="width"),
     "`p0` is needed": lambda: curve_fit(lambda t, *p: t, T, Y),

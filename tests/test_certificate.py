@@ -10,6 +10,7 @@ import arcjax
 from arcjax import ARC, Status, curve_fit, least_squares, minimize
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
+from arcjax._src.config import own_modes
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Candidate
@@ -18,6 +19,7 @@ from arcjax._src.parts.problem import Goal, Problem
 DOUBLE = Precision.of(np.zeros(()))
 
 
+@own_modes()
 def granted(problem, x, origin, multipliers=(), farthest=0.0):
     x, origin = jnp.asarray(x, float), jnp.asarray(origin, float)
     path = Path.starting(origin, None).through(x, problem.objective(origin), True)

@@ -102,7 +102,7 @@ def test_scipys_forms():
 
 def test_least_squares_on_a_circle():
     solved(
-        arcjax.least_squares(lambda x: x - np.array([3, 4]), [1, 0], eq=lambda x: x @ x - 1),
+        arcjax.least_squares(lambda x: x - np.array([3.0, 4]), [1, 0], eq=lambda x: x @ x - 1),
         [0.6, 0.8],
     )
 
@@ -222,7 +222,7 @@ def test_products_alone_find_the_size_of_variables_that_start_at_zero():
     matrix = np.diag(np.arange(size, 0.0, -1)) + np.eye(size, k=1) + np.eye(size, k=-1)
 
     def misfit(p):
-        return jnp.sum((p["vectors"].T * p["values"] - matrix @ p["vectors"].T) ** 2)
+        return jnp.sum((p["vectors"].T * p["values"][None] - matrix @ p["vectors"].T) ** 2)
 
     result = minimize(
         misfit,

@@ -34,7 +34,7 @@ def test_a_scipy_call_gives_scipys_answer(options):
     options = options | TIGHT | {"p0": [2, 1]}
     for ours, theirs in zip(
         curve_fit(decay, T, Y, **options),
-        scipy.optimize.curve_fit(lambda t, *p: np.array(decay(t, *p)), T, Y, **options),
+        scipy.optimize.curve_fit(lambda t, *p: np.array(decay(t, *map(float, p))), T, Y, **options),
         strict=True,
     ):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)

@@ -102,7 +102,7 @@ def test_a_large_derivative_in_any_units(method):
     coupled = method is None
 
     def argmin(level):
-        distance = lambda x: 1e-9 * jnp.sum((x / units - level * (not coupled)) ** 2)
+        distance = lambda x: 1e-9 * jnp.sum((x / units - level * float(not coupled)) ** 2)
         eq = (lambda x: 1e5 * (jnp.mean(x / units) - level)) if coupled else None
         return arcjax.minimize(distance, units, eq=eq, method=method).x / units
 

@@ -27,6 +27,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("kind", SETS)
+@pytest.mark.usefixtures("as_in_a_solve")
 def test_projections_and_their_derivatives(kind):
     onto, constraints = SETS[kind]
     project = jax.jit(lambda z: onto(z[:5], Bounds(LOWER + z[5], UPPER + z[5]), z[6]))
@@ -57,7 +58,7 @@ def test_projections_and_their_derivatives(kind):
 )
 def test_a_solve_and_its_gradient_in_both(within, expected):
     def solve(cap):
-        distance = lambda x: jnp.sum((x - np.array([5, 4, -1])) ** 2)
+        distance = lambda x: jnp.sum((x - np.array([5.0, 4, -1])) ** 2)
         result = arcjax.minimize(distance, np.zeros(3), bounds=(None, cap), within=within)
         return result.x[0], result
 

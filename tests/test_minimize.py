@@ -34,7 +34,7 @@ def test_each_method_finds_rosenbrocks_minimizer(method):
 def test_first_order_steps_converge(method):
     solved(
         arcjax.minimize(
-            lambda x: jnp.sum(jnp.exp(x) - np.array([2, 3]) * x), [0, 0], method=method
+            lambda x: jnp.sum(jnp.exp(x) - np.array([2.0, 3]) * x), [0, 0], method=method
         ),
         np.log([2, 3]),
     )
@@ -137,9 +137,8 @@ def test_a_step_far_past_where_f_levels_off_is_cut_more_than_in_half():
 
 def test_pytrees_complex_variables_and_aux():
     def f(p):
-        return jnp.abs(p["z"] - (2 - 3j)) ** 2 + jnp.sum((p["w"][0] - 0.5) ** 2) + (
-            p["n"] - 1.5
-        ) ** 2, 2 * p["n"]
+        narrow = jnp.sum((p["w"][0] - 0.5) ** 2).astype("float64")
+        return jnp.abs(p["z"] - (2 - 3j)) ** 2 + narrow + (p["n"] - 1.5) ** 2, 2 * p["n"]
 
     result = arcjax.minimize(
         f, {"z": 1j, "w": (np.zeros((2, 2), np.float32),), "n": 3}, has_aux=True
@@ -172,7 +171,7 @@ reverse_only.defvjp(lambda x: (reverse_only(x), x), lambda x, bar: (3 * x**2 * b
 @pytest.mark.parametrize("cube", [forward_only, reverse_only])
 def test_one_mode_of_derivative_is_enough(cube):
     solved(
-        arcjax.minimize(lambda x: jnp.sum((cube(x) - np.array([8, 27])) ** 2), [1.0, 1.0]), [2, 3]
+        arcjax.minimize(lambda x: jnp.sum((cube(x) - np.array([8.0, 27])) ** 2), [1.0, 1.0]), [2, 3]
     )
 
 

@@ -88,7 +88,7 @@ def test_indices_in_args_give_a_pattern_that_follows_their_values():
 
     def solve(seed, labels):
         order = np.random.default_rng(seed).permutation(400)
-        distance = lambda x, _, labels: jnp.sum((x - target) ** 2) + 0 * (x @ labels)
+        distance = lambda x, _, labels: jnp.sum((x - target) ** 2) + 0 * (x @ labels.astype(float))
         result = arcjax.minimize(distance, np.zeros(400), (order, labels), eq=pairs)
         means = np.repeat(target[order].reshape(-1, 2).mean(1), 2)
         solved(result, means[np.argsort(order)])

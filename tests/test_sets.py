@@ -43,12 +43,17 @@ def test_bounds_as_a_prefix_of_the_tree():
     close([result.x["a"], result.x["b"]], [[2, 0, 0.5], CENTER])
 
 
+@jax.numpy_dtype_promotion("standard")  # which Optax's own code needs
+def onto_l1_ball(x):
+    return optax.projections.projection_l1_ball(x)
+
+
 @pytest.mark.parametrize(
     "within, method, answer",
     [
         (arcjax.Ball(), None, CENTER / np.linalg.norm(CENTER)),
         (arcjax.Simplex(2.0), arcjax.COCARC(), [1.75, 0, 0.25]),
-        (arcjax.Projection(optax.projections.projection_l1_ball), arcjax.ARp(3), [1, 0, 0]),
+        (arcjax.Projection(onto_l1_ball), arcjax.ARp(3), [1, 0, 0]),
     ],
 )
 def test_the_nearest_point_of_each_set(within, method, answer):

@@ -11,6 +11,8 @@ from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems import shifts
 from arcjax._src.subproblems.base import Quadratic, Request
 
+pytestmark = pytest.mark.usefixtures("as_in_a_solve")
+
 
 def stepper(solver, forcing=1e-11):
     @jax.jit

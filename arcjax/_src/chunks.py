@@ -49,15 +49,14 @@ def sum_over_chunks(loss: Callable[..., Any], chunk_size: int) -> Callable[..., 
 
             return loss(x, *jax.tree.map(cut, data))
 
-        # Each derivative cuts its chunk again, and so stores nothing from the pass before.
-        recomputed = jax.checkpoint(part, static_argnums=1, prevent_cse=False)  # pyright: ignore[reportPrivateImportUsage]
+        def recomputed(start: Array | int, size: int) -> Array:
+            """Each derivative cuts its chunk again, and so stores nothing from the pass before."""
+            return jax.checkpoint(lambda: part(start, size), prevent_cse=False)()  # pyright: ignore[reportPrivateImportUsage]
+
         parts = [recomputed(count * chunk_size, left)] if left or not count else []
         if count:
-            parts.append(
-                jnp.sum(
-                    lax.map(lambda i: recomputed(i * chunk_size, chunk_size), jnp.arange(count))
-                )
-            )
+            sums = lax.map(lambda i: recomputed(i * chunk_size, chunk_size), jnp.arange(count))
+            parts.append(jnp.sum(sums))
         return sum(parts[1:], parts[0])
 
     return total

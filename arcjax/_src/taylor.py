@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from arcjax._src import checks
+from arcjax._src.config import own_modes
 from arcjax._src.kernels import polynomial
 from arcjax._src.kernels.linalg import norm
 from arcjax._src.problem.call import describe
@@ -44,18 +45,22 @@ class Taylor:
         length = norm(jnp.where(jnp.any(step != 0), step, 1)) * jnp.any(step != 0)
         return jnp.sum(self._terms(step)) + sigma * length ** (self.order + 1) / (self.order + 1)
 
+    @own_modes()
     def terms(self, step: Any) -> Array:
         """∇ʲf[s, …, s]/j! for j = 0 to p."""
         return self._terms(self._flat(step))
 
+    @own_modes()
     def __call__(self, step: Any, sigma: ArrayLike = 0.0) -> Array:
         """The model T_p(s) + σ‖s‖^(p+1)/(p+1)."""
         return self._model(self._flat(step), sigma)
 
+    @own_modes()
     def gradient(self, step: Any, sigma: ArrayLike = 0.0) -> Any:
         """The model's gradient, shaped as the step."""
         return self._layout.unflatten(jax.grad(self._model)(self._flat(step), sigma), others=False)
 
+    @own_modes()
     def tensors(self) -> tuple[Array, ...]:
         """The derivatives of orders 0 to p, in the flattened variables."""
         checks.fits_in_memory(
@@ -78,4 +83,5 @@ def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> T
         [8.0, 12.0, 6.0, 1.0]
     """
     checks.order(order)
-    return Taylor(Flattened(describe("fun", fun, as_variables("x", x), args)), order)
+    with own_modes():
+        return Taylor(Flattened(describe("fun", fun, as_variables("x", x), args)), order)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from arcjax._src import checks, display
+from arcjax._src.config import own_modes
 from arcjax._src.fitting import parameters
 from arcjax._src.fitting.data import predictors
 from arcjax._src.fitting.uncertainty import Spread, student_quantile
@@ -84,6 +85,7 @@ class Fit:
         """The fitted model at `xdata`."""
         return self._at(xdata, self.params)
 
+    @own_modes()
     def band(self, xdata: Any, level: ArrayLike = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of a pointwise confidence band for the curve at `xdata`.
 

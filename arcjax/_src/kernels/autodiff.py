@@ -54,6 +54,6 @@ def symmetric_solve(product: Function, right: Array, solve: Function) -> Array:
     closed = jax.make_jaxpr(solved)(right)
     *casts, last = closed.jaxpr.eqns
     inputs = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
-    known = dict(zip(inputs, (*closed.consts, right), strict=True))
+    known: dict[Any, Any] = dict(zip(inputs, (*closed.consts, right), strict=True))
     known |= {cast.outvars[0]: known[cast.invars[0]] for cast in casts}
     return last.primitive.bind(*(known[var] for var in last.invars), **last.params)[0]

@@ -44,7 +44,7 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T
     return lax.while_loop(going, step, cast(start))
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Array, T], T], start: T) -> T:
+def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> T:
     step, cast = _varying_alike(body, upper, start)
     return lax.fori_loop(lower, upper, step, cast(start))
 

@@ -44,7 +44,7 @@ def _explicit_mesh(context: Any, arrays: Sequence[Any]) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def automatically(function: Callable[[list[Any]], T], arrays: list[Any]) -> T:
+def automatically(function: Callable[[list[Any]], Any], arrays: list[Any]) -> Any:
     """`function(arrays)`, with the compiler placing its arrays. The result is replicated."""
     if (mesh := _explicit_mesh(get_abstract_mesh(), arrays)) is None:
         return function(arrays)
@@ -53,8 +53,8 @@ def automatically(function: Callable[[list[Any]], T], arrays: list[Any]) -> T:
 
 
 def explicitly(
-    context: Any, like: Sequence[Any], function: Callable[[list[Any]], T], arrays: list[Any]
-) -> T:
+    context: Any, like: Sequence[Any], function: Callable[[list[Any]], Any], arrays: list[Any]
+) -> Any:
     """Within `automatically`, `function(arrays)` as it was traced: in `context`, with `like`."""
     if (mesh := _explicit_mesh(context, like)) is None:
         return function(arrays)

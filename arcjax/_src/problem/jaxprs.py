@@ -7,6 +7,8 @@ import jax
 from jax import lax
 from jax.extend import core, source_info_util
 
+Closed: Any = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
+
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """All of them, at any depth."""

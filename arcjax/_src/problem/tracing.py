@@ -73,7 +73,7 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     closed, shapes = make_jaxpr(name, function, *like)
     structure, count, constants = jax.tree.structure(shapes), len(like), list(closed.consts)
     stand_ins = list(map(without_tracer, constants))
-    jaxpr = core.ClosedJaxpr(closed.jaxpr, stand_ins).jaxpr  # The newest JAX keeps them inside.
+    jaxpr = jaxprs.Closed(closed.jaxpr, stand_ins).jaxpr  # The newest JAX keeps them inside.
     guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
 
     def program(*values: Any) -> Any:

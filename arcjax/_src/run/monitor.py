@@ -60,16 +60,19 @@ class Link(NamedTuple):
 
     def observe(self, values: dict[str, Any], x: Any) -> Array:
         """Report one pass of the loop, and learn whether to stop."""
-        lasting = self.lasting
+        lasting, shown = self.lasting, Packed.of(x)
+        rest = shown.rest
+        generators = [jax.random.key_impl(a) if is_random_key(a) else None for a in shown.arrays]
 
-        def on_host(number: Any, values: dict[str, Any], x: Packed) -> np.ndarray:
+        def on_host(number: Any, values: dict[str, Any], arrays: list[Any]) -> np.ndarray:
             waiting = _waiting.get(int(number))
             monitor = waiting or lasting
             if monitor is None:  # The caller was interrupted, and has left.
                 return np.asarray(True)
             try:
                 numbers = {name: np.asarray(value).item() for name, value in values.items()}
-                return np.asarray(monitor._receive(numbers, jax.tree.map(_copy, x).unpack()))
+                x = Packed(list(map(_copy, arrays, generators)), rest).unpack()
+                return np.asarray(monitor._receive(numbers, x))
             except (StopIteration, KeyboardInterrupt):
                 return np.asarray(True)
             except Exception as error:
@@ -78,12 +81,15 @@ class Link(NamedTuple):
                 waiting._error = error
                 return np.asarray(True)
 
-        answer, given = jax.ShapeDtypeStruct((), bool), (self.number, values, Packed.of(x))
+        arrays = [jax.random.key_data(a) if is_random_key(a) else a for a in shown.arrays]
+        answer, given = jax.ShapeDtypeStruct((), bool), (self.number, values, arrays)
         return jax.pure_callback(on_host, answer, *given, vmap_method="sequential")
 
 
-def _copy(array: Any) -> Any:
-    return array if is_random_key(array) else np.array(array)
+def _copy(array: Any, generator: Any) -> Any:
+    """A PRNG key reaches the host as bits."""
+    copy: Any = np.array(array)
+    return copy if generator is None else jax.random.wrap_key_data(copy, impl=generator)
 
 
 class Monitor:

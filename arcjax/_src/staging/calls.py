@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src.kernels import meshes
@@ -37,7 +38,7 @@ def _as_seen_by_h(values: Packed) -> Any:
     def seen(leaf: Any) -> Any:
         if isinstance(leaf, numbers.Number):
             return _floating_type((), complex if type(leaf) is complex else float)
-        inexact = jax.dtypes.issubdtype(leaf.dtype, np.inexact)
+        inexact = jnp.issubdtype(leaf.dtype, np.inexact)
         return jax.typeof(leaf).update(
             dtype=leaf.dtype if inexact else default_float(), weak_type=False
         )

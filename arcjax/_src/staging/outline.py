@@ -31,7 +31,7 @@ _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 DEEPEST_RULE = 3
 
 _PLAIN = frozenset((type(None), bool, int, str))
-_JAXPRS = (core.Jaxpr, core.ClosedJaxpr)
+_JAXPRS = (core.Jaxpr, jaxprs.Closed)
 
 
 class Outline(NamedTuple):
