@@ -25,7 +25,7 @@ def release_programs():
 
 
 @pytest.fixture
-def as_in_a_solve():
-    """For a test that calls a part directly."""
+def standard_promotion():
+    """For a test that calls a part directly, as a solve does, or that runs other libraries."""
     with own_modes():
         yield

@@ -18,7 +18,7 @@ def plan(now, limit=1.0, resume=None):
 
     def dynamics(x):
         before = jnp.concatenate([now[None], x[:-1, 1:]])
-        return x[:, 1:] - before @ MOTION.T.astype(x.dtype) - x[:, :1] * PUSH.astype(x.dtype)
+        return x[:, 1:] - before @ MOTION.T.astype(x.dtype) - x[:, :1] * PUSH[None].astype(x.dtype)
 
     limits = jnp.array([limit, np.inf, np.inf], now.dtype)
     start = jnp.zeros((NODES, 3), now.dtype)

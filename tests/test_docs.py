@@ -19,6 +19,7 @@ EXAMPLES = [arcjax.optax.arc, *(getattr(arcjax, name) for name in arcjax.__all__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("standard_promotion")
 def test_the_pages_examples_run(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     # A page starts in float32, as a new user does, unless it says otherwise.

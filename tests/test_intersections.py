@@ -27,7 +27,7 @@ SETS = {
 
 
 @pytest.mark.parametrize("kind", SETS)
-@pytest.mark.usefixtures("as_in_a_solve")
+@pytest.mark.usefixtures("standard_promotion")
 def test_projections_and_their_derivatives(kind):
     onto, constraints = SETS[kind]
     project = jax.jit(lambda z: onto(z[:5], Bounds(LOWER + z[5], UPPER + z[5]), z[6]))

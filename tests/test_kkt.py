@@ -29,7 +29,7 @@ def bordered_matrices():
 
 
 @pytest.mark.parametrize("kind", [Band, General])
-@pytest.mark.usefixtures("as_in_a_solve")
+@pytest.mark.usefixtures("standard_promotion")
 def test_a_factor_solves_and_tells_the_inertia(kind):
     hessian, jacobian = bordered_matrices()
     colouring = Colouring(*(scipy.sparse.csr_array(part != 0) for part in (hessian, jacobian)))
@@ -91,7 +91,7 @@ def test_fill_is_counted_as_a_dense_elimination_finds_it():
     assert General(colouring).operations(1e9) == sum(k**2 for k in range(1, 11))
 
 
-@pytest.mark.usefixtures("as_in_a_solve")
+@pytest.mark.usefixtures("standard_promotion")
 def test_each_lane_is_refined_as_far_as_it_needs():
     """With the identity for a solve, each distinct eigenvalue takes a round."""
     diagonals = np.array([[2.0, 2, 2, 2], [1, 1, 3, 3], [1, 2, 3, 4], [np.nan, 1, 1, 1]])

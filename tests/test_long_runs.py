@@ -21,7 +21,7 @@ def test_a_resumed_solve_ends_where_an_unbroken_one_does(options, tmp_path):
     arcjax.save(tmp_path / "solve", arcjax.minimize(rosenbrock, START, max_steps=6, **options))
     resumed = arcjax.minimize(rosenbrock, START, resume=arcjax.load(tmp_path / "solve"), **options)
     solved(resumed, whole.x)
-    assert 6 < resumed.stats.steps <= 1.2 * int(whole.stats.steps) + 2
+    assert 6 < int(resumed.stats.steps) <= 1.2 * int(whole.stats.steps) + 2
 
 
 def test_ctrl_c_loses_nothing_and_a_new_process_goes_on(tmp_path):

@@ -1,6 +1,5 @@
 """Patterns beside the entries that automatic differentiation finds at a random point."""
 
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import solved
+from helpers import compilations, solved
 from jax import lax
 
 import arcjax
@@ -80,10 +79,9 @@ def test_a_dense_hessian_leaves_the_jacobian_its_pattern():
 
 
 def test_indices_in_args_give_a_pattern_that_follows_their_values():
-    target, traces = np.random.default_rng(0).normal(size=400), itertools.count()
+    target = np.random.default_rng(0).normal(size=400)
 
     def pairs(x, order, labels):
-        next(traces)
         return x[order[::2]] - x[order[1::2]]
 
     def solve(seed, labels):
@@ -96,9 +94,10 @@ def test_indices_in_args_give_a_pattern_that_follows_their_values():
 
     solve(1, np.ones(400, int))
     solve(2, np.ones(400, int))
-    solve(1, np.zeros(400, int))
-    solve(2, np.zeros(400, int))
-    assert next(traces) == 2
+    with compilations() as seen:
+        solve(1, np.zeros(400, int))
+        solve(2, np.zeros(400, int))
+    assert not seen
 
 
 def test_a_sparse_linear_constraint_keeps_its_pattern():

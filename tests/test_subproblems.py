@@ -11,7 +11,7 @@ from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems import shifts
 from arcjax._src.subproblems.base import Quadratic, Request
 
-pytestmark = pytest.mark.usefixtures("as_in_a_solve")
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 def stepper(solver, forcing=1e-11):

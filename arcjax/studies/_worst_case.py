@@ -67,7 +67,7 @@ def _interpolant(
         knots, steps, levels, pieces = tables
         k = jnp.maximum(jnp.searchsorted(knots, x, side="right") - 1, 0)
         t = (x - knots[k]) / steps[k]
-        piece = (t > FLAT).astype(int) + (t > 1 - FLAT)
+        piece = (t > FLAT).astype(int) + (t > 1 - FLAT).astype(int)
         return levels[k] + jnp.polyval(pieces[k, piece, ::-1], jnp.where(piece == 2, t - 1, t))
 
     return function

@@ -25,7 +25,7 @@ MOST_ENTRIES = 2**22
 def _works(function: Callable[..., Any], *values: Any) -> bool:
     try:
         jax.eval_shape(function, *values)
-    except (TypeError, ValueError, NotImplementedError):
+    except Exception:  # JAX has no one class for a missing rule.
         return False
     return True
 
