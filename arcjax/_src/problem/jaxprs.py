@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core, source_info_util
+
+from arcjax._src.kernels.control import with_leaves
 
 Closed: Any = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
@@ -65,3 +68,23 @@ def checkpoint_with(equation: Any, body: Callable[..., Any], arrays: Sequence[An
     """The `jax.checkpoint`, with `body` in place of its own."""
     options = {key: equation.params[key] for key in ("prevent_cse", "policy")}
     return jax.checkpoint(body, **options)(*arrays)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def custom_rule(equation: Any) -> Any:
+    """The closed jaxpr of the derivative that a `custom_jvp` or `custom_vjp` defines."""
+    given, avals = equation.params, [var.aval for var in equation.invars]
+    own = range(given["num_consts"], len(avals))
+    moving = [i for i in own if jnp.issubdtype(avals[i].dtype, jnp.inexact)]
+    if equation.primitive.name == "custom_jvp_call":  # A third of the time that `jax.jvp` takes
+        zeros = [given["symbolic_zeros"] and i not in moving for i in own]
+        return Closed(*given["jvp_jaxpr_fun"].call_wrapped(*zeros)[:2])
+
+    def derivative(*arrays: Any) -> Any:
+        def call(*parts: Any) -> list[Any]:
+            outputs = bind(equation, *with_leaves(arrays, moving, list(parts)))
+            return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
+
+        outputs, pullback = jax.vjp(call, *(arrays[i] for i in moving))
+        return pullback(outputs)
+
+    return jax.make_jaxpr(derivative)(*avals)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.core
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -75,26 +74,6 @@ def _parameter(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
     return keys.Function(value) if callable(value) else keys.of_object(value)
 
 
-def _derivative(equation: Any) -> Any:
-    """The jaxpr of an operation's own rule."""
-    avals, first = [var.aval for var in equation.invars], equation.params["num_consts"]
-    moving = [i for i in range(first, len(avals)) if jnp.issubdtype(avals[i].dtype, np.inexact)]
-
-    def derivative(*arrays: Any) -> Any:
-        def call(*parts: Any) -> list[Any]:
-            given = dict(zip(moving, parts, strict=True))
-            outputs = jaxprs.bind(equation, *(given.get(i, a) for i, a in enumerate(arrays)))
-            return [output for output in outputs if jnp.issubdtype(output.dtype, np.inexact)]
-
-        at = [arrays[i] for i in moving]
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, at, at)
-        outputs, pullback = jax.vjp(call, *at)
-        return pullback(outputs)
-
-    return jax.make_jaxpr(derivative)(*avals)
-
-
 def _custom(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
     given = equation.params
     primal, rule = _parameter(given["call_jaxpr"], rules), given[_RULES[equation.primitive.name]]
@@ -102,7 +81,7 @@ def _custom(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
     if itself in rules or len(rules) == DEEPEST_RULE:
         return primal
     try:
-        derivative = _derivative(equation)
+        derivative = jaxprs.custom_rule(equation)
     except jax.errors.UnexpectedTracerError as error:
         raise keys.TracerInKey from error
     except Exception:  # The rule may refuse some tangents, and a solve may never need them.
