@@ -71,7 +71,7 @@ def test_after_converging_it_follows_a_new_loss_at_once(dtype, floor):
 
 def test_frozen_leaves_and_masked_entries_stay_and_the_rest_converge():
     loss = lambda p, batch: (p["a"] - 3) ** 2 + (p["b"] - p["a"]) ** 2
-    frozen = optax.chain(optax.freeze({"a": False, "b": True}), arcjax.optax.arc())
+    frozen = optax.chain(optax.transforms.freeze({"a": False, "b": True}), arcjax.optax.arc())
     found = trained(frozen, loss, {"a": 0.0, "b": 0.0}, [None] * 8)
     assert found["b"] == 0
     close(found["a"], 1.5)

@@ -1,6 +1,5 @@
 """Patterns beside the entries that automatic differentiation finds at a random point."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -92,6 +92,20 @@ def test_another_derivative_rule_for_the_same_value_gets_its_own_program(mode):
     assert not seen
 
 
+def test_a_rule_that_refuses_some_tangents_is_read_again_and_reused():
+    def slope_with_zero_at(root):
+        square = eqx.filter_custom_vjp(lambda x, scale: scale * x**2)
+        square.def_fwd(lambda _, x, scale: (scale * x**2, None))
+        square.def_bwd(lambda _, weight, __, x, scale: 2 * scale * (x - root) * weight)
+        fun = lambda x: square(x, jnp.ones(()))
+        return arcjax.minimize(fun, 3.0, max_steps=0, tol=0).optimality
+
+    close([slope_with_zero_at(root) for root in (0.0, 1.0)], [6, 4])
+    with compilations() as seen:
+        close(slope_with_zero_at(0.0), 6)
+    assert not seen
+
+
 def test_a_rule_may_close_over_an_argument():
     def fun(x, target):
         square = jax.custom_jvp(lambda y: (y - target) ** 2)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -11,10 +12,19 @@ import jax.core
 import numpy as np
 
 from arcjax._src.kernels import meshes
+from arcjax._src.kernels.control import with_leaves
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.tracing import make_jaxpr
+from arcjax._src.problem.variables import is_floating
 from arcjax._src.staging import keys
-from arcjax._src.staging.outline import Outline, evaluate, key_with_values, outline
+from arcjax._src.staging.outline import (
+    Outline,
+    RuleRefused,
+    evaluate,
+    key_with_values,
+    outline,
+    without_rules,
+)
 
 # The functions whose scalars are remembered.
 MOST_STRUCTURES = 256
@@ -69,11 +79,40 @@ def _traced(name: str, own: Packed, *inputs: Any) -> tuple[Any, Packed]:
     return make_jaxpr(name, on_arrays, *own.arrays, *given.arrays)
 
 
+def _of_derivative(run: Callable[..., Any], arrays: list[Any], variables: range) -> Hashable:
+    """What a function's rules do, from its whole derivative. This takes longer than each alone."""
+
+    def derivative(reverse: bool, *arrays: Any) -> Any:
+        moving = [i for i in variables if is_floating(arrays[i])]
+        at = [arrays[i] for i in moving]
+
+        def call(parts: list[Any]) -> list[Any]:
+            return list(filter(is_floating, run(with_leaves(list(arrays), moving, parts))))
+
+        if not reverse:
+            return jax.jvp(call, [at], [at])
+        outputs, pullback = jax.vjp(call, at)
+        return pullback(outputs)
+
+    for reverse in (True, False):
+        try:
+            closed = jax.make_jaxpr(functools.partial(derivative, reverse))(*arrays)
+        except jax.errors.UnexpectedTracerError as error:
+            raise keys.TracerInKey from error
+        except Exception:  # The function lacks this mode.
+            continue
+        return key_with_values(closed)
+    return None
+
+
 def stage(name: str, function: Any, *inputs: Any) -> Staged:
     """The function, for inputs of these types. Once restored, it reads only its inputs' arrays."""
     own = Packed.with_floats(function)
     closed, output = _traced(name, own, *inputs)
-    found = outline(closed)
+    try:
+        found, refused = outline(closed), False
+    except RuleRefused:
+        found, refused = without_rules(closed), True
     folded = _folded(found)
     data = [value for value, held in zip(found.values, folded, strict=True) if held is None]
 
@@ -93,6 +132,10 @@ def stage(name: str, function: Any, *inputs: Any) -> Staged:
         return restored
 
     key = found.key, folded, _of_rest(output)
+    if refused:
+        first = len(data) + len(own.arrays)
+        variables = range(first, first + len(Packed.of(inputs[0]).arrays))
+        key += (_of_derivative(run, [*data, *closed.in_avals], variables),)
     return Staged(key, data + own.arrays, len(data), restore, output)
 
 

@@ -28,6 +28,7 @@ _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 # A rule may call a function with a rule of its own, without end. Solves of orders up to 3, and the
 # derivative of one of order 2, reach no deeper than this.
 DEEPEST_RULE = 3
+_PAST_ALL_RULES = (None,) * DEEPEST_RULE
 
 _PLAIN = frozenset((type(None), bool, int, str))
 _JAXPRS = (core.Jaxpr, jaxprs.Closed)
@@ -38,8 +39,15 @@ class Outline(NamedTuple):
     values: list[Any]  # the constants, then the literals and the bodies' values in their order
 
 
-# JAX keeps the jaxprs of jitted functions, and most of jax.numpy is such.
-_known: weakref.WeakKeyDictionary[Any, Outline] = weakref.WeakKeyDictionary()
+class RuleRefused(Exception):
+    """A derivative rule takes no tangent for some operand, and so cannot be traced alone."""
+
+
+# JAX keeps the jaxprs of jitted functions, and most of jax.numpy is such. These are their outlines
+# with every rule, and with none.
+_known: dict[Hashable, weakref.WeakKeyDictionary[Any, Outline]] = {
+    rules: weakref.WeakKeyDictionary() for rules in ((), _PAST_ALL_RULES)
+}
 
 
 def _bodies(equation: Any) -> list[Any]:
@@ -51,11 +59,10 @@ def _bodies(equation: Any) -> list[Any]:
 
 
 def _inner(jaxpr: Any, rules: tuple[Hashable, ...]) -> Outline:
-    if (found := _known.get(jaxpr)) is None:
-        found = outline(jaxpr, rules)
-        if not rules:  # Within a rule, some rules are left out.
-            _known[jaxpr] = found
-    return found
+    known = _known.get(rules, {})
+    if jaxpr not in known:
+        known[jaxpr] = outline(jaxpr, rules)
+    return known[jaxpr]
 
 
 def _with_values(found: Outline) -> Hashable:
@@ -84,8 +91,10 @@ def _custom(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
         derivative = jaxprs.custom_rule(equation)
     except jax.errors.UnexpectedTracerError as error:
         raise keys.TracerInKey from error
-    except Exception:  # The rule may refuse some tangents, and a solve may never need them.
-        return primal, keys.of_object(rule)
+    except Exception as error:
+        if not rules:
+            raise RuleRefused from error
+        return primal
     return primal, _with_values(outline(derivative, (*rules, itself)))
 
 
@@ -118,8 +127,13 @@ def outline(closed: Any, rules: tuple[Hashable, ...] = ()) -> Outline:
     return Outline(keys.Key(*parts, None, *map(atom, jaxpr.outvars)), values)
 
 
+def without_rules(closed: Any) -> Outline:
+    return _inner(closed, _PAST_ALL_RULES)
+
+
 def key_with_values(closed: Any) -> Hashable:
-    return _with_values(outline(closed))
+    """For a jaxpr that is not differentiated."""
+    return _with_values(without_rules(closed))
 
 
 def evaluate(closed: Any, values: Sequence[Any], *inputs: Any) -> list[Any]:
@@ -137,7 +151,7 @@ def evaluate(closed: Any, values: Sequence[Any], *inputs: Any) -> list[Any]:
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
     for equation in jaxpr.eqns:
         arrays, bodies = list(map(read, equation.invars)), _bodies(equation)
-        shares = [[next(remaining) for _ in _inner(body, ()).values] for body in bodies]
+        shares = [[next(remaining) for _ in without_rules(body).values] for body in bodies]
         with jaxprs.at_source(equation):
             if any(value is not None for share in shares for value in share):
                 runs = map(functools.partial, [evaluate] * len(bodies), bodies, shares)
