@@ -10,7 +10,6 @@ import numpy as np
 import optax
 from jax import Array
 
-from arcjax._src.config import own_modes
 from arcjax._src.methods.arp.method import ARC, ARp
 from arcjax._src.parts.quasi_newton import LBFGS
 from arcjax._src.problem.call import describe
@@ -106,8 +105,8 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         variables = _variables(params)
         layout = Layout(variables.arrays)
         zeros = dict(enumerate(map(jnp.zeros, layout.shapes, layout.dtypes)))
-        with own_modes():  # As in Optax, the loss is taken to have the parameters' precision.
-            precision = jnp.finfo(jnp.result_type(*layout.dtypes, float)).dtype
+        # `init` does not see the loss, whose dtype `value_and_grad_from_state` expects here.
+        precision = jnp.bfloat16 if set(layout.dtypes) == {jnp.dtype("bfloat16")} else layout.dtype
         sigma, value = jnp.zeros((), layout.dtype), jnp.full((), jnp.inf, precision)
         return ARCState(jnp.int32(0), sigma, value, _with_zeros(zeros, variables))
 

@@ -11,6 +11,7 @@ import arcjax
 
 T = np.linspace(0.5, 6, 12)
 line = lambda t, slope: slope * t
+distance = lambda x, t: jnp.sum((x - t) ** 2)
 
 
 def test_the_users_function_is_held_to_the_users_rules_of_promotion():
@@ -23,6 +24,7 @@ def test_no_tracer_leaks():
     with jax.checking_leaks():
         close(slope(2 * T), 2)
         close(jax.grad(slope)(2 * T), T / (T @ T))
+        solved(arcjax.minimize(arcjax.sum_over_chunks(distance, 5), 0.0, (T,)), T.mean())
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
@@ -33,6 +35,11 @@ def test_debug_nans_passes_a_sound_solve(wrap, options):
         result = wrap(lambda x: arcjax.minimize(fun, x, history=True, max_steps=50, **options))(8.0)
     solved(result, 1)
     assert len(result.history.to_dataframe()) == result.stats.steps + 1
+
+
+def test_a_solve_runs_while_jit_is_disabled():
+    with jax.disable_jit():
+        solved(arcjax.minimize(lambda x, t: (x - t) ** 2, 0.0, (2.0,)), 2)
 
 
 def test_debug_nans_names_the_operation_that_fails_at_the_start():
@@ -58,7 +65,6 @@ def in_lanes(solve):
     return jax.shard_map(solve, mesh=mesh, in_specs=jax.P("lanes"), out_specs=jax.P("lanes"))
 
 
-distance = lambda x, t: jnp.sum((x - t) ** 2)
 NEAREST = {
     "dense": {},
     "matrix-free in a box": {"method": arcjax.ARC(subproblem=arcjax.Lanczos()), "bounds": (0, 9)},

@@ -93,9 +93,12 @@ def test_an_unjitted_update_compiles_once():
     close(found, 2)
 
 
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
-def test_half_precision_keeps_its_types_in_a_scan(dtype):
-    loss, optimizer = lambda w: jnp.sum((w - 3) ** 2), arcjax.optax.arc()
+@pytest.mark.parametrize(
+    "dtype, of_loss, told",
+    [("bfloat16", "bfloat16", False), ("bfloat16", "float32", True), ("float16", "float32", False)],
+)
+def test_half_precision_keeps_its_types_in_a_scan(dtype, of_loss, told):
+    loss, optimizer = lambda w: jnp.sum((w.astype(of_loss) - 3) ** 2), arcjax.optax.arc()
 
     def step(carry, _):
         w, state = carry
@@ -104,4 +107,7 @@ def test_half_precision_keeps_its_types_in_a_scan(dtype):
         return (optax.apply_updates(w, updates), state), None
 
     w = jnp.zeros(4, dtype)
-    close(jax.lax.scan(step, (w, optimizer.init(w)), length=10)[0][0].astype(float), 3, 1e-2)
+    state = optimizer.init(w)
+    if told:
+        state = optax.tree.set(state, value=jnp.array(jnp.inf, of_loss))
+    close(jax.lax.scan(step, (w, state), length=10)[0][0].astype(float), 3, 1e-2)

@@ -154,8 +154,9 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Result:
 
     Args:
         path: The file.
-        like: The solve's `x0`. Dicts, lists and tuples come back without it. Any other container,
-            such as an Equinox module, comes back as a list of its arrays unless it is given.
+        like: The solve's `x0`; other names or shapes are refused. Dicts, lists and tuples come
+            back without it. Any other container, such as an Equinox or NNX module, comes back as a
+            list of its arrays unless it is given.
     """
     with open(path, "rb") as file:
         try:

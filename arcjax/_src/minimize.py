@@ -41,9 +41,9 @@ def minimize(
     Args:
         fun: A JAX function that returns one real number.
         x0: The start: any pytree. A list or tuple of numbers becomes one array. Every number is
-            a variable, except in an `equinox.Module`, where only floating arrays are.
-        args: Further arguments for `fun`, `eq` and `ineq`. New arrays and floats reuse the
-            compiled solve.
+            a variable, except in an Equinox or Flax model, where only floating arrays are. A PRNG
+            key is kept as it is.
+        args: Further arguments for `fun`, `eq` and `ineq`.
         method: `None` picks `ARC()`, or `SSARCqK()` if there is an `eq` or `ineq`.
         bounds: `(lower, upper)`, each `None`, a scalar or a prefix of `x0`'s tree; a `Box`;
             `scipy.optimize.Bounds`; or a list of one `(low, high)` tuple for each variable.

@@ -140,6 +140,7 @@ def _solve(call: Call) -> Result:
     return solve_flat(Flattened(call))[0]
 
 
+@jax.disable_jit(False)  # The functions are traced in any case, so nothing more could be seen.
 def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: Any = ()) -> Any:
     """`function(call, *others)`, compiled and watched; by default, the solve itself.
 
