@@ -4,8 +4,9 @@ PYTHON ?= $(or $(call first_python,3.13 3.14 3.12),python3)
 LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
-# The manual's examples, random problems, other devices, trajectories, the papers and the studies
-SLOW := $(addprefix tests/test_,docs.py trust.py devices.py control.py published.py studies.py)
+# The manual's examples, random problems, other devices, JAX's modes, factorizations, trajectories,
+# the papers and the studies
+SLOW := $(patsubst %,tests/test_%.py,docs trust devices modes kkt control published studies)
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks
 
