@@ -14,7 +14,7 @@ from arcjax._src.problem.packing import Packed
 from arcjax._src.staging import keys
 from arcjax._src.staging.functions import Staged
 
-# Linux allows a process 65,530 memory maps, and a compiled solve takes up to about a thousand.
+# Linux allows a process 65,530 memory maps, and a compiled solve takes hundreds.
 MOST_PROGRAMS = 32
 
 Options = dict[str, Any]
