@@ -79,8 +79,7 @@ class TangentSystem:
         own, soft = jnp.split(self.stiffness, [self.x.size])
         rows = (active + (soft > 0)) * quotient(1, jacobian.row_norms(columns))
         matrices = Matrices(hessian.scaled(columns, columns), jacobian.scaled(rows, columns))
-        curvature = quotient(jnp.sum(matrices.hessian.row_norms(free)), jnp.sum(free))
-        curvature = jnp.where(curvature > self.problem.precision.half, curvature, 1)
+        curvature = self._typical_curvature(matrices.hessian.row_norms(free))
         primal = 1 - free + columns * own * columns
         dual = jnp.where(soft * rows > 0, rows / soft * rows, 1 - active)
         factor = factor_kkt(algebra, matrices, primal, dual, curvature)
@@ -90,8 +89,16 @@ class TangentSystem:
         scaled = lambda vector: scale * product(scale * vector)
         solve = lambda rows: factor.solve(signs * rows) * factor.units
         right, rtol = scale * right, self.problem.precision.accuracy
-        (solution,) = refine(jax.vmap(scaled), solve, right[None], rtol, MOST_ROUNDS, True)
+        (solution,) = refine(
+            jax.vmap(scaled), solve, right[None], rtol, MOST_ROUNDS, wanted=True, settle=True
+        )
         return _Attempt(scale * solution, self._holds(scaled, right, solution, 0))
+
+    def _typical_curvature(self, rows: Array) -> Array:
+        """Of the Hessian's rows. A few stiff ones would rule a plain mean, and hide all others."""
+        precision, most = self.problem.precision, linalg.largest(rows)
+        typical = jnp.maximum(linalg.typical(rows), precision.eps * most)
+        return jnp.where(most > precision.half, typical, 1)
 
     def _least_squares(self, product: Operator, right: Array) -> _Attempt:
         size, precision = right.size, self.problem.precision
