@@ -100,3 +100,21 @@ def test_each_lane_is_refined_as_far_as_it_needs():
     solutions = jax.vmap(lane)(diagonals, wanted)
     close(solutions[:3], right / diagonals[:3, None])
     assert not solutions[3].any()
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-6), (np.float32, 1e-3)])
+def test_a_derivative_where_curvatures_span_many_decades(dtype, tolerance):
+    """The distribution of most entropy has curvatures 1/x, and dx = XAᵀ(AXAᵀ)⁻¹db."""
+    grid = np.linspace(-4, 4, 300)
+    powers, best = grid ** np.arange(5)[:, None], np.exp(-((grid**2 - 1) ** 2) / 8)
+    best /= best.sum()
+    weighted = powers * best
+    expected = np.linalg.solve(weighted @ powers.T, weighted).T
+
+    def distribution(moments):
+        eq = lambda x: powers.astype(dtype) @ x - moments
+        start = np.full(grid.size, 1 / grid.size, dtype)
+        return arcjax.minimize(lambda x: x @ jnp.log(x), start, eq=eq, bounds=(0, np.inf)).x
+
+    found = jax.jit(jax.jacfwd(distribution))((powers @ best).astype(dtype))
+    close(np.asarray(found) / expected.max(), expected / expected.max(), tolerance)
