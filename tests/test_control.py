@@ -74,24 +74,29 @@ def test_a_closed_loop_with_a_moving_limit_takes_few_steps():
     assert results.stats.steps[-1] - first.stats.steps <= 5 * len(limits)
 
 
+def swing_up(nodes, dtype=np.float64, max_steps=300):
+    step = 6 / nodes
+
+    def dynamics(x):
+        state, before = x[:, 1:], jnp.pad(x[:-1, 1:], ((1, 0), (0, 0)))
+        angle, speed = (state + before).T / 2
+        rates = jnp.stack([speed, x[:, 0] - 4 * jnp.sin(angle)], 1)
+        return state - before - step * rates, state[-1] - np.array([np.pi, 0], dtype)
+
+    effort = lambda x: step * jnp.sum(x[:, 0] ** 2)
+    limits = np.array([[-3, -1, -np.inf], [3, np.inf, np.inf]], dtype)
+    start = np.zeros((nodes, 3), dtype)
+    return arcjax.minimize(effort, start, eq=dynamics, bounds=tuple(limits), max_steps=max_steps)
+
+
 def test_a_fine_mesh_does_not_jam_at_a_bound_on_the_state():
-    def swing_up(nodes):
-        step = 6 / nodes
-
-        def dynamics(x):
-            state, before = x[:, 1:], jnp.pad(x[:-1, 1:], ((1, 0), (0, 0)))
-            angle, speed = (state + before).T / 2
-            rates = jnp.stack([speed, x[:, 0] - 4 * jnp.sin(angle)], 1)
-            return state - before - step * rates, state[-1] - np.array([np.pi, 0])
-
-        effort = lambda x: step * jnp.sum(x[:, 0] ** 2)
-        limits = np.array([-3, -1, -np.inf]), np.array([3, np.inf, np.inf])
-        start = np.zeros((nodes, 3))
-        return arcjax.minimize(effort, start, eq=dynamics, bounds=limits, max_steps=300)
-
     coarse, fine = swing_up(200), swing_up(2000)
     assert coarse.success and fine.success
     close(fine.fun, coarse.fun, 1e-2)
+
+
+def test_a_mesh_too_fine_for_float32_is_not_called_infeasible():
+    assert swing_up(3000, np.float32, 1000).status != arcjax.Status.INFEASIBLE
 
 
 def test_a_resume_after_an_infeasible_solve_finds_the_new_solution():

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import computed_once, select
-from arcjax._src.kernels.linalg import largest, norm, quotient
+from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.kernels.precision import diverged
 from arcjax._src.methods.base import first_status
 from arcjax._src.methods.ssarcqk import phases, warm_start
@@ -66,6 +66,17 @@ def tests(setting: Setting, state: State, least_barrier: Array) -> tuple[Array, 
     return computed_once((passes & (state.kind > Pass.START), stalled))
 
 
+def _shows_infeasibility(setting: Setting, state: State) -> Array:
+    """Whether rounding could not hide the violation's slope.
+
+    Spread over a chain of k rows, as along a trajectory, a violation has 1/k of its usual slope.
+    """
+    residuals, terms = jnp.abs(setting.residuals(state)), state.noise.terms / state.units.rows
+    size = norm(residuals)
+    shares = quotient(residuals, size)
+    return size > jnp.sum(shares) ** 2 * 2 * setting.precision.rounding * dot(shares, terms)
+
+
 def concluded(
     setting: Setting, state: State, ended: Array, stalled: Array, nonfinite: Array
 ) -> State:
@@ -82,6 +93,7 @@ def concluded(
     leave, stuck = leave | back, stuck & ~back
     retry = stuck & (controls.uniform == 0)
 
+    infeasible = far & _shows_infeasibility(setting, state)
     runaway = (value < precision.abyss(state.units.objective)) & ~far
     granted = (setting.goal.tol is not None) | _fits_exactly(setting, state)
     limited = PROPOSED if setting.goal.tol is None else Status.PRECISION_LIMIT
@@ -90,7 +102,7 @@ def concluded(
         (nonfinite, Status.NONFINITE),
         (runaway | diverged(state.iterate.w[: setting.form.size], value), Status.UNBOUNDED),
         (optimizing & ended, jnp.where(granted, Status.CONVERGED, PROPOSED)),
-        (stuck & ~retry, jnp.where(far, Status.INFEASIBLE, Status.PRECISION_LIMIT)),
+        (stuck & ~retry, jnp.where(infeasible, Status.INFEASIBLE, Status.PRECISION_LIMIT)),
         (optimizing & stalled & ~enter, limited),
     )
     going = status == RUNNING
