@@ -95,6 +95,14 @@ def test_a_fine_mesh_does_not_jam_at_a_bound_on_the_state():
     close(fine.fun, coarse.fun, 1e-2)
 
 
+def test_float32_finds_the_controls_on_a_fine_mesh():
+    """Each node at which the angle may touch its bound gives a minimizer, a little apart."""
+    single, double = swing_up(300, np.float32), swing_up(300)
+    assert single.success, single.message
+    close(single.fun, double.fun, 2e-4)
+    close(single.x, double.x, 5e-2)
+
+
 def test_a_mesh_too_fine_for_float32_is_not_called_infeasible():
     assert swing_up(3000, np.float32, 1000).status != arcjax.Status.INFEASIBLE
 

@@ -1,5 +1,7 @@
 """Each way of factoring the KKT matrix, beside NumPy's dense algebra."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ def bordered_matrices():
     return (hessian + hessian.T)[order][:, order], jacobian[:, order]
 
 
-@pytest.mark.parametrize("kind", [Band, General])
+@pytest.mark.parametrize("kind", [Band, functools.partial(Band, interleaved=True), General])
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_factor_solves_and_tells_the_inertia(kind):
     hessian, jacobian = bordered_matrices()

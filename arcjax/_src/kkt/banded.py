@@ -1,7 +1,7 @@
 """A KKT matrix that is banded once reordered, but for a border: a trajectory's, for one.
 
-Short constraints are eliminated into the band. The border holds the long constraints, and the
-variables that touch many others, such as a free final time.
+Short constraints go into the band. The border holds the long constraints, and the variables that
+touch many others, such as a free final time.
 """
 
 import jax
@@ -11,54 +11,78 @@ from jax import Array
 
 from arcjax._src.kernels.banded import band_factor
 from arcjax._src.kernels.linalg import quotient
-from arcjax._src.kernels.matrices import Sparse, sums_at, take
+from arcjax._src.kernels.matrices import Places, Sparse, sums_at, take
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
 from arcjax._src.kkt.sparse import Elimination
 
 
-class Band(Elimination):
-    """The order of the unknowns, and where each term of the matrix goes."""
+def _variable_order(first: np.ndarray, second: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+    """An order with a narrow band for entries at these places, and where its border begins."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    def __init__(self, colouring: Colouring) -> None:
+    graph = sparse.csr_array((np.ones(first.size), (first, second)), (size, size))
+    graph = (graph + graph.T + sparse.eye_array(size)).tocsr()
+    border = long_rows(graph)
+    inner = np.flatnonzero(~border)
+    graph = graph[inner][:, inner]
+    edges = graph.tocoo()
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(np.max(place[edges.row] - place[edges.col]))
+
+    order = min(np.arange(inner.size), reverse_cuthill_mckee(graph, True), key=width)
+    return np.r_[inner[order], np.flatnonzero(border)], inner.size
+
+
+def _middles(jacobian: Places, place: np.ndarray, inner: int) -> np.ndarray:
+    """The mean place of each row's variables in the band."""
+    places = place[jacobian.columns]
+    total = lambda terms: np.bincount(jacobian.rows, terms * (places < inner), jacobian.shape[0])
+    return total(places) / np.maximum(total(1), 1)
+
+
+class Band(Elimination):
+    """The order of the unknowns, and where each term of the matrix goes.
+
+    If `interleaved`, a short constraint is not eliminated first but stands amid its variables, as
+    in a Riccati recursion. That takes about twice the work, and does not square the condition.
+    """
+
+    def __init__(self, colouring: Colouring, interleaved: bool = False) -> None:
         from scipy import sparse
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
 
         super().__init__(colouring)
         hessian, jacobian, size = colouring.hessian, colouring.jacobian, colouring.colours.size
-        self.apart = np.flatnonzero(colouring.long_rows)
-        long = colouring.long_rows[jacobian.rows]
-        self.long_entries, short = np.flatnonzero(long), np.flatnonzero(~long)
+        short = np.flatnonzero(~colouring.long_rows[jacobian.rows])
         owners = sparse.csr_array(
-            (np.ones(short.size), (jacobian.rows[short], short)), (jacobian.shape[0], long.size)
+            (np.ones(short.size), (jacobian.rows[short], short)),
+            (jacobian.shape[0], jacobian.rows.size),
         )
         pairs = sparse.triu(owners.T @ owners).tocoo()
-        self.pairs = pairs.row, pairs.col  # of entries in one short row
         self.upper = np.flatnonzero(hessian.rows <= hessian.columns)
+        curved = np.stack([hessian.rows, hessian.columns])[:, self.upper]
+        self.pairs = np.stack([pairs.row, pairs.col])  # of entries in one short row
+        order, inner = _variable_order(*np.c_[curved, jacobian.columns[self.pairs]], size)
 
-        first = np.r_[hessian.rows[self.upper], jacobian.columns[pairs.row], np.arange(size)]
-        second = np.r_[hessian.columns[self.upper], jacobian.columns[pairs.col], np.arange(size)]
-        graph = sparse.csr_array((np.ones(first.size), (first, second)), (size, size))
-        graph = (graph + graph.T).tocsr()
-        border = long_rows(graph)
-        inner = np.flatnonzero(~border)
-        graph = graph[inner][:, inner]
-        edges = graph.tocoo()
+        self.precise, self.keeps = interleaved, colouring.long_rows | interleaved
+        self.kept, place = np.flatnonzero(self.keeps), np.argsort(order)
+        self.kept_entries = np.flatnonzero(self.keeps[jacobian.rows])
+        self.pairs = self.pairs[:, ~self.keeps[jacobian.rows[self.pairs[0]]]]
+        middles = np.where(colouring.long_rows, size, _middles(jacobian, place, inner))
+        ranks = np.r_[place, middles[self.kept]]
+        self.order = np.argsort(ranks, kind="stable")
+        self.place, self.inner = np.argsort(self.order), int(np.sum(ranks < inner))
+        self.border = ranks.size - self.inner
 
-        def width(order: np.ndarray) -> int:
-            place = np.argsort(order)
-            return int(np.max(place[edges.row] - place[edges.col]))
-
-        order = min(np.arange(inner.size), reverse_cuthill_mckee(graph, True), key=width)
-        self.order = np.r_[inner[order], np.flatnonzero(border)]
-        self.place = np.argsort(self.order)
-        self.inner, self.width = inner.size, width(order)
-        self.border = size - inner.size + self.apart.size
-
-        rank = size + np.cumsum(colouring.long_rows) - 1
-        first = np.r_[self.place[first], self.place[jacobian.columns[long]], rank[self.apart]]
-        second = np.r_[self.place[second], rank[jacobian.rows[long]], rank[self.apart]]
-        low, high = np.minimum(first, second), np.maximum(first, second)
+        multiplier = size + np.cumsum(self.keeps) - 1
+        coupled = np.stack([jacobian.columns, multiplier[jacobian.rows]])[:, self.kept_entries]
+        diagonal = np.tile(np.arange(ranks.size), (2, 1))
+        ends = self.place[np.c_[curved, jacobian.columns[self.pairs], coupled, diagonal]]
+        low, high = np.sort(ends, axis=0)
+        self.width = int(np.max((high - low)[high < self.inner]))
         self.in_band = self.inner * (self.width + 1)
         self.targets = np.where(
             high < self.inner,
@@ -76,9 +100,9 @@ class Band(Elimination):
         terms = [
             take(hessian.entries, self.upper),
             take(weighted, first) * take(jacobian.entries, second),
+            take(jacobian.entries, self.kept_entries),
             primal,
-            take(jacobian.entries, self.long_entries),
-            -take(dual, self.apart),
+            -take(dual, self.kept),
         ]
         total = self.in_band + (self.inner + self.border) * self.border
         return sums_at(jnp.concatenate(terms), self.targets, total)
@@ -103,11 +127,10 @@ class Band(Elimination):
                 return jnp.concatenate([factor.solve(right[:inner]) - reach @ outer, outer])
 
         def both(top: Array, bottom: Array) -> tuple[Array, Array]:
-            eliminated = jnp.where(self.colouring.long_rows, 0, bottom / dual)
-            right = take((top + jax.vmap(jacobian.pull)(eliminated)).T, self.order)
-            solution = solve(jnp.concatenate([right, take(bottom.T, self.apart)]))
-            step = take(solution, self.place).T
+            top += jax.vmap(jacobian.pull)(jnp.where(self.keeps, 0, bottom / dual))
+            right = jnp.concatenate([top.T, take(bottom.T, self.kept)])
+            step, kept = jnp.split(take(solve(take(right, self.order)), self.place).T, [size], 1)
             change = (bottom - jax.vmap(jacobian.push)(step)) / dual
-            return step, change.at[:, self.apart].set(-solution[size:].T)
+            return step, change.at[:, self.kept].set(-kept)
 
-        return Factored(negative == self.apart.size, both)
+        return Factored(negative == self.kept.size, both)

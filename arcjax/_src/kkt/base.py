@@ -87,6 +87,11 @@ class Factoring(Algebra):
         """Whether its factor needs the CPU."""
         return False
 
+    @property
+    def precise(self) -> bool:
+        """Whether its factor is spared the rounding of Aᵀdiag(dual)⁻¹A."""
+        return False
+
     @abc.abstractmethod
     def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored: ...
 

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from arcjax._src import checks
+from arcjax._src.kernels.precision import is_narrow
 from arcjax._src.kkt.banded import Band
 from arcjax._src.kkt.base import Algebra
 from arcjax._src.kkt.colouring import Colouring
@@ -44,7 +45,9 @@ def dense_algebra(problem: Problem, x: Array, rows: int) -> DenseAlgebra:
     return DenseAlgebra(problem, x.size)
 
 
-def _elimination(problem: Problem, hessian: Any, jacobian: Any, rival: float) -> Elimination | None:
+def _elimination(
+    problem: Problem, x: Array, hessian: Any, jacobian: Any, rival: float
+) -> Elimination | None:
     """The cheapest for these patterns, if it takes fewer operations than its `rival`."""
     if hessian is None or jacobian is None:
         return None
@@ -52,12 +55,14 @@ def _elimination(problem: Problem, hessian: Any, jacobian: Any, rival: float) ->
     tangents = colouring.count * max(problem.width, jacobian.shape[0])
     if colouring.count > MOST_COLOURS or tangents > MOST_TANGENTS:
         return None
-    most, band = min(rival, MOST_OPERATIONS), Band(colouring)
-    if band.width <= WIDEST_BAND and band.operations < most:
-        return band
+    most, narrow = min(rival, MOST_OPERATIONS), is_narrow(x)
+    for interleaved in (True, False) if narrow else (False,):
+        band = Band(colouring, interleaved)
+        if band.width <= WIDEST_BAND and band.operations < most:
+            return band
     if most <= HOST_CALLS:
         return None
-    general = General(colouring)
+    general = General(colouring, narrow)
     return general if HOST_CALLS + general.operations(most) < most else None
 
 
@@ -68,7 +73,7 @@ def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
         return MatrixFree(problem, whole=rows > 0)
     diagonal = sparse.eye_array(x.size, dtype=bool, format="csr")
     return MatrixFree(
-        problem, False, _elimination(problem, diagonal, problem.patterns()[1], math.inf)
+        problem, False, _elimination(problem, x, diagonal, problem.patterns()[1], math.inf)
     )
 
 
@@ -80,6 +85,6 @@ def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
     dense = fits and (size <= USUALLY_DENSE or size <= largest and rows >= MANY_ROWS * size)
     if size > ALWAYS_DENSE or not fits:
         rival = size**2 * (size / 3 + rows) / LIBRARY_SPEED if dense else math.inf
-        if (elimination := _elimination(problem, *problem.patterns(), rival)) is not None:
+        if (elimination := _elimination(problem, x, *problem.patterns(), rival)) is not None:
             return SparseAlgebra(problem, elimination)
     return DenseAlgebra(problem, size) if dense else matrix_free(problem, x, rows)

@@ -34,10 +34,11 @@ class General(Elimination):
 
     on_host = True
 
-    def __init__(self, colouring: Colouring) -> None:
+    def __init__(self, colouring: Colouring, narrow: bool = False) -> None:
         from scipy import sparse
 
         super().__init__(colouring)
+        self.precise = narrow  # It factors in float64, whatever the matrix's dtype.
         hessian, jacobian, size = colouring.hessian, colouring.jacobian, colouring.colours.size
         self._upper = np.flatnonzero(hessian.rows <= hessian.columns)
         self.size = size + jacobian.shape[0]

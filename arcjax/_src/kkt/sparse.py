@@ -16,6 +16,7 @@ class Elimination(abc.ABC):
     """An order in which to factor KKT matrices of one pattern."""
 
     on_host: ClassVar[bool] = False
+    precise: bool = False  # see `Factoring`
 
     def __init__(self, colouring: Colouring) -> None:
         self.colouring = colouring
@@ -35,6 +36,10 @@ class SparseAlgebra(Factoring):
     @property
     def on_host(self) -> bool:
         return self.elimination.on_host
+
+    @property
+    def precise(self) -> bool:
+        return self.elimination.precise
 
     def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
         colouring = self.elimination.colouring

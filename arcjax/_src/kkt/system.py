@@ -24,6 +24,7 @@ class Approximate(NamedTuple):
     solve: Operator  # for rows of right sides, in the `units`
     units: Array  # in which the equations weigh alike
     compliance: Array  # of each row: about how far a unit of its multiplier moves it
+    softening: float  # the share of that which was added to `dual`
 
     def roughly(self, top: Array, bottom: Array) -> list[Array]:
         """One solve, without refinement."""
@@ -39,9 +40,12 @@ def factor_kkt(
     stiffness = jnp.abs(hessian.diagonal()) + primal + curvature
     compliance = jacobian.row_norms(jax.lax.rsqrt(stiffness)) ** 2
     compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
-    # Half of the digits go to each side: to the constraints, and to curvature along them.
-    softened = dual + precision.half * compliance
-    pivots = stiffness + jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
+    # Half of the digits go to each side: to the constraints, and to curvature along them. A chain
+    # of k constraints needs a softening below 1/k², which float32 allows only in a precise factor.
+    softening = precision.accuracy if algebra.precise else precision.half
+    softened, pivots = dual + softening * compliance, stiffness
+    if not algebra.precise:
+        pivots += jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
     floor = PIVOT_ROUNDINGS * precision.rounding * pivots
     factored = algebra.factor(matrices, primal + floor, softened)
     units = jnp.sqrt(jnp.concatenate([stiffness, dual + compliance]))
@@ -50,7 +54,7 @@ def factor_kkt(
         top, bottom = jnp.split(rows * units, [primal.size], axis=1)
         return jnp.concatenate(factored.solve(top, bottom), axis=1)
 
-    return Approximate(factored.definite, solve, units, compliance)
+    return Approximate(factored.definite, solve, units, compliance, softening)
 
 
 def solve_kkt(
@@ -63,7 +67,7 @@ def solve_kkt(
     """The steps and the multipliers' changes, for each row of the right sides."""
     (hessian, jacobian), (primal, dual), size = matrices, diagonals, right[0].shape[1]
     precision = Precision.of(primal)
-    dual += precision.accuracy * factor.compliance  # Inconsistent rows then have a solution too.
+    dual += factor.softening**1.5 * factor.compliance  # Inconsistent rows then have a solution too.
 
     def product(vector: Array) -> Array:
         step, change = vector[:size], vector[size:]
