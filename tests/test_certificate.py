@@ -20,11 +20,11 @@ DOUBLE = Precision.of(np.zeros(()))
 
 
 @own_modes()
-def granted(problem, x, origin, multipliers=(), farthest=0.0):
-    x, origin = jnp.asarray(x, float), jnp.asarray(origin, float)
+def granted(problem, x, origin, multipliers=(), farthest=0.0, dtype=float):
+    x, origin = jnp.asarray(x, dtype), jnp.asarray(origin, dtype)
     path = Path.starting(origin, None).through(x, problem.objective(origin), True)
     path = path._replace(extent=jnp.maximum(path.extent, farthest))
-    candidate = Candidate(x, jnp.asarray(multipliers, float))
+    candidate = Candidate(x, jnp.asarray(multipliers, dtype))
     return certify(problem, Goal(), candidate, path, jnp.array(False))[0]
 
 
@@ -54,6 +54,26 @@ def test_huge_multipliers_excuse_nothing_near_zero():
     eq = lambda x: jnp.stack([x[1] - x[0] ** 3, x[0] ** 2 - x[1]])
     problem = Problem(lambda x: -x[0], False, DOUBLE, eq=eq)
     assert not granted(problem, [-3e-10, 0], [2, 2], [1e9, 1e9], farthest=1e6)
+
+
+def test_one_wrong_control_is_seen_on_a_fine_mesh():
+    """A constant force brings a cart from rest to a speed with the least effort."""
+    nodes = 1000
+
+    def dynamics(x):
+        return jnp.diff(jnp.pad(x[nodes:], 1).at[-1].set(1)) - x[:nodes] / nodes
+
+    effort = lambda x: jnp.mean(x[:nodes] ** 2)
+    problem = Problem(effort, False, Precision.of(np.float32(0)), eq=dynamics)
+
+    def verdict(first):
+        """The multipliers balance each force, so only the first speed shows the fault."""
+        forces = np.r_[first, np.full(nodes - 1, (nodes - first) / (nodes - 1))]
+        x = np.r_[forces, np.cumsum(forces)[:-1] / nodes]
+        return granted(problem, x, 0 * x, -2 * forces, dtype=np.float32)
+
+    assert verdict(1.0)
+    assert not verdict(0.7)
 
 
 @pytest.mark.parametrize("size", [4, 200])

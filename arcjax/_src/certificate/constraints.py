@@ -69,9 +69,12 @@ def of_constraints(
         holds &= huge <= own + allowed.energy + eps.stationarity * path.peak
 
     def doubt(worth: Array) -> Array:
-        """What follows if each multiplier that is worth no more than this is taken for 0."""
+        """What follows if multipliers that together are worth no more than this are taken for 0.
+
+        Each row gets only its share, since on a fine mesh no single one is worth much.
+        """
         most = 2 * jnp.abs(y)  # twice, as |J| may be an estimate
-        unsure = jnp.minimum(most, quotient(worth, ranges))
+        unsure = jnp.minimum(most, quotient(worth / y.size, ranges))
         return jacobian.pull(eps.stationarity * jnp.abs(y) + unsure)
 
     # A variable that f does not read has only multipliers for terms, and they may all be noise.
