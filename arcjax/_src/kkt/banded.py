@@ -17,12 +17,12 @@ from arcjax._src.kkt.colouring import Colouring, long_rows
 from arcjax._src.kkt.sparse import Elimination
 
 
-def _variable_order(first: np.ndarray, second: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+def _variable_order(entries: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     """An order with a narrow band for entries at these places, and where its border begins."""
     from scipy import sparse
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    graph = sparse.csr_array((np.ones(first.size), (first, second)), (size, size))
+    graph = sparse.csr_array((np.ones(entries.shape[1]), tuple(entries)), (size, size))
     graph = (graph + graph.T + sparse.eye_array(size)).tocsr()
     border = long_rows(graph)
     inner = np.flatnonzero(~border)
@@ -65,7 +65,7 @@ class Band(Elimination):
         self.upper = np.flatnonzero(hessian.rows <= hessian.columns)
         curved = np.stack([hessian.rows, hessian.columns])[:, self.upper]
         self.pairs = np.stack([pairs.row, pairs.col])  # of entries in one short row
-        order, inner = _variable_order(*np.c_[curved, jacobian.columns[self.pairs]], size)
+        order, inner = _variable_order(np.c_[curved, jacobian.columns[self.pairs]], size)
 
         self.precise, self.keeps = interleaved, colouring.long_rows | interleaved
         self.kept, place = np.flatnonzero(self.keeps), np.argsort(order)
