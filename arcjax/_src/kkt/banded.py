@@ -37,11 +37,32 @@ def _variable_order(entries: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     return np.r_[inner[order], np.flatnonzero(border)], inner.size
 
 
-def _middles(jacobian: Places, place: np.ndarray, inner: int) -> np.ndarray:
-    """The mean place of each row's variables in the band."""
-    places = place[jacobian.columns]
-    total = lambda terms: np.bincount(jacobian.rows, terms * (places < inner), jacobian.shape[0])
-    return total(places) / np.maximum(total(1), 1)
+class Variables:
+    """Which variables the Hessian or a short constraint couples, and their order in a band."""
+
+    def __init__(self, colouring: Colouring) -> None:
+        from scipy import sparse
+
+        hessian, jacobian = colouring.hessian, colouring.jacobian
+        short = np.flatnonzero(~colouring.long_rows[jacobian.rows])
+        owners = sparse.csr_array(
+            (np.ones(short.size), (jacobian.rows[short], short)),
+            (jacobian.shape[0], jacobian.rows.size),
+        )
+        shared = sparse.triu(owners.T @ owners).tocoo()
+        self.pairs = np.stack([shared.row, shared.col])  # of entries in one short row
+        self.upper = np.flatnonzero(hessian.rows <= hessian.columns)
+        self.curved = np.stack([hessian.rows, hessian.columns])[:, self.upper]
+        couplings = np.c_[self.curved, jacobian.columns[self.pairs]]
+        order, self.inner = _variable_order(couplings, colouring.colours.size)
+        self.place = np.argsort(order)
+
+    def middles(self, jacobian: Places) -> np.ndarray:
+        """The mean place of each row's variables in the band."""
+        places = self.place[jacobian.columns]
+        inside = places < self.inner
+        total = lambda terms: np.bincount(jacobian.rows, terms * inside, jacobian.shape[0])
+        return total(places) / np.maximum(total(1), 1)
 
 
 class Band(Elimination):
@@ -51,36 +72,25 @@ class Band(Elimination):
     in a Riccati recursion. That takes about twice the work, and does not square the condition.
     """
 
-    def __init__(self, colouring: Colouring, interleaved: bool = False) -> None:
-        from scipy import sparse
-
+    def __init__(self, colouring: Colouring, variables: Variables, interleaved: bool) -> None:
         super().__init__(colouring)
-        hessian, jacobian, size = colouring.hessian, colouring.jacobian, colouring.colours.size
-        short = np.flatnonzero(~colouring.long_rows[jacobian.rows])
-        owners = sparse.csr_array(
-            (np.ones(short.size), (jacobian.rows[short], short)),
-            (jacobian.shape[0], jacobian.rows.size),
-        )
-        pairs = sparse.triu(owners.T @ owners).tocoo()
-        self.upper = np.flatnonzero(hessian.rows <= hessian.columns)
-        curved = np.stack([hessian.rows, hessian.columns])[:, self.upper]
-        self.pairs = np.stack([pairs.row, pairs.col])  # of entries in one short row
-        order, inner = _variable_order(np.c_[curved, jacobian.columns[self.pairs]], size)
-
+        jacobian, size = colouring.jacobian, colouring.colours.size
         self.precise, self.keeps = interleaved, colouring.long_rows | interleaved
-        self.kept, place = np.flatnonzero(self.keeps), np.argsort(order)
+        self.kept = np.flatnonzero(self.keeps)
         self.kept_entries = np.flatnonzero(self.keeps[jacobian.rows])
-        self.pairs = self.pairs[:, ~self.keeps[jacobian.rows[self.pairs[0]]]]
-        middles = np.where(colouring.long_rows, size, _middles(jacobian, place, inner))
-        ranks = np.r_[place, middles[self.kept]]
+        self.upper = variables.upper
+        self.pairs = variables.pairs[:, ~self.keeps[jacobian.rows[variables.pairs[0]]]]
+
+        middles = np.where(colouring.long_rows, size, variables.middles(jacobian))
+        ranks = np.r_[variables.place, middles[self.kept]]
         self.order = np.argsort(ranks, kind="stable")
-        self.place, self.inner = np.argsort(self.order), int(np.sum(ranks < inner))
+        self.place, self.inner = np.argsort(self.order), int(np.sum(ranks < variables.inner))
         self.border = ranks.size - self.inner
 
         multiplier = size + np.cumsum(self.keeps) - 1
         coupled = np.stack([jacobian.columns, multiplier[jacobian.rows]])[:, self.kept_entries]
         diagonal = np.tile(np.arange(ranks.size), (2, 1))
-        ends = self.place[np.c_[curved, jacobian.columns[self.pairs], coupled, diagonal]]
+        ends = self.place[np.c_[variables.curved, jacobian.columns[self.pairs], coupled, diagonal]]
         low, high = np.sort(ends, axis=0)
         self.width = int(np.max((high - low)[high < self.inner]))
         self.in_band = self.inner * (self.width + 1)
@@ -126,11 +136,16 @@ class Band(Elimination):
                 outer = vectors @ (vectors.T @ reduced / values[:, None])
                 return jnp.concatenate([factor.solve(right[:inner]) - reach @ outer, outer])
 
-        def both(top: Array, bottom: Array) -> tuple[Array, Array]:
-            top += jax.vmap(jacobian.pull)(jnp.where(self.keeps, 0, bottom / dual))
+        def with_kept_rows(top: Array, bottom: Array) -> tuple[Array, Array]:
             right = jnp.concatenate([top.T, take(bottom.T, self.kept)])
             step, kept = jnp.split(take(solve(take(right, self.order)), self.place).T, [size], 1)
-            change = (bottom - jax.vmap(jacobian.push)(step)) / dual
-            return step, change.at[:, self.kept].set(-kept)
+            return step, -kept
 
-        return Factored(negative == self.kept.size, both)
+        def with_all_rows(top: Array, bottom: Array) -> tuple[Array, Array]:
+            top += jax.vmap(jacobian.pull)(jnp.where(self.keeps, 0, bottom / dual))
+            step, kept = with_kept_rows(top, bottom)
+            change = (bottom - jax.vmap(jacobian.push)(step)) / dual
+            return step, change.at[:, self.kept].set(kept)
+
+        definite = negative == self.kept.size
+        return Factored(definite, with_kept_rows if self.keeps.all() else with_all_rows)

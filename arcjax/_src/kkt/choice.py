@@ -7,7 +7,7 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels.precision import is_narrow
-from arcjax._src.kkt.banded import Band
+from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.base import Algebra
 from arcjax._src.kkt.colouring import Colouring
 from arcjax._src.kkt.dense import DenseAlgebra
@@ -55,9 +55,9 @@ def _elimination(
     tangents = colouring.count * max(problem.width, jacobian.shape[0])
     if colouring.count > MOST_COLOURS or tangents > MOST_TANGENTS:
         return None
-    most, narrow = min(rival, MOST_OPERATIONS), is_narrow(x)
+    most, narrow, variables = min(rival, MOST_OPERATIONS), is_narrow(x), Variables(colouring)
     for interleaved in (True, False) if narrow else (False,):
-        band = Band(colouring, interleaved)
+        band = Band(colouring, variables, interleaved)
         if band.width <= WIDEST_BAND and band.operations < most:
             return band
     if most <= HOST_CALLS:
