@@ -249,3 +249,17 @@ def test_cones_with_no_interior_end_at_their_tip(dtype):
     results = jax.vmap(solve)(walls.astype(dtype), starts.astype(dtype))
     assert results.success.mean() >= 0.85
     close(results.x[results.success], 0, 100 * np.finfo(dtype).eps)
+
+
+def test_float32_follows_a_flat_valley_to_its_end():
+    """Thomson's charges on a sphere pass saddles whose curvature a dense factor rounds away."""
+    first, second = np.triu_indices(60, 1)
+    energy = lambda x: jnp.sum(jnp.sum((x[first] - x[second]) ** 2, 1) ** -0.5)
+    on_sphere = lambda x: x / jnp.linalg.norm(x, axis=1, keepdims=True)
+    unconstrained = jax.jit(jax.value_and_grad(lambda x: energy(on_sphere(x.reshape(-1, 3)))))
+    for start in np.random.default_rng(0).normal(size=(6, 60, 3)).astype(np.float32):
+        result = minimize(energy, on_sphere(start), eq=lambda x: jnp.sum(x**2, 1) - 1)
+        assert result.success, result.message
+        x = np.asarray(result.x, float).ravel()
+        nearest = scipy.optimize.minimize(unconstrained, x, jac=True, method="L-BFGS-B", tol=1e-14)
+        assert unconstrained(x)[0] - nearest.fun <= 2e-5 * nearest.fun

@@ -4,14 +4,15 @@ The matrix that is factored has a little added to both diagonals, so that it nee
 A no full rank. Refinement takes that out again.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import Operator
-from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.linalg import Operator, dot
+from arcjax._src.kernels.precision import Precision, is_narrow
 from arcjax._src.kernels.refinement import refine
 from arcjax._src.kkt.base import Factoring, Matrices
 
@@ -21,6 +22,7 @@ MOST_ROUNDS, PIVOT_ROUNDINGS = 6, 4
 
 class Approximate(NamedTuple):
     definite: Array  # whether the matrix has the inertia of a minimizer
+    is_definite_along: Callable[[Array], Array | bool]  # a step, which may disprove `definite`
     solve: Operator  # for rows of right sides, in the `units`
     units: Array  # in which the equations weigh alike
     compliance: Array  # of each row: about how far a unit of its multiplier moves it
@@ -43,10 +45,12 @@ def factor_kkt(
     # Half of the digits go to each side: to the constraints, and to curvature along them. A chain
     # of k constraints needs a softening below 1/k², which float32 allows only in a precise factor.
     softening = precision.accuracy if algebra.precise else precision.half
-    softened, pivots = dual + softening * compliance, stiffness
-    if not algebra.precise:
-        pivots += jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
-    floor = PIVOT_ROUNDINGS * precision.rounding * pivots
+    softened, rounding = dual + softening * compliance, PIVOT_ROUNDINGS * precision.rounding
+    penalty = 0 if algebra.precise else jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
+    # What is added for Aᵀdiag(dual)⁻¹A hides as much negative curvature. In float32 that shows, so
+    # there it is a single eps, and a step is checked too.
+    hides = is_narrow(primal) and not algebra.precise
+    floor = rounding * (stiffness + penalty * (precision.eps / rounding if hides else 1))
     factored = algebra.factor(matrices, primal + floor, softened)
     units = jnp.sqrt(jnp.concatenate([stiffness, dual + compliance]))
 
@@ -54,7 +58,13 @@ def factor_kkt(
         top, bottom = jnp.split(rows * units, [primal.size], axis=1)
         return jnp.concatenate(factored.solve(top, bottom), axis=1)
 
-    return Approximate(factored.definite, solve, units, compliance, softening)
+    def is_definite_along(step: Array) -> Array | bool:
+        if not hides:
+            return True
+        image = hessian.push(step) + (primal + rounding * stiffness) * step
+        return dot(step, image) + jnp.sum(jacobian.push(step) ** 2 / softened) >= 0
+
+    return Approximate(factored.definite, is_definite_along, solve, units, compliance, softening)
 
 
 def solve_kkt(

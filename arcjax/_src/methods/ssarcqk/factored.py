@@ -94,7 +94,7 @@ def factored_parts(
         )
         # A matrix that is definite only by what `factor_kkt` adds to it gives no solution at all.
         singular = ~jnp.any(jnp.concatenate([moves[0], changes[0]])) & jnp.any(last.top) & ~probe
-        definite = factor.definite & ~singular
+        definite = factor.definite & ~singular & (probe | factor.is_definite_along(moves[0]))
         across, toward = lengths = norm(moves)
         remainder = ~probe * model.remainder(dot(moves.T, within_radius(controls, lengths)))
         move, change = factor.roughly(0 * last.top, -remainder)

@@ -36,6 +36,8 @@ CONTRACTION = 0.9
 MOST_STIFFENING = 1e3
 # A violation within this many roundings shows nothing about progress.
 NEAR_NOISE = 100
+# The rounding in f is a bound. A fall of this share of it is real if the model predicted as much.
+VISIBLE = 1 / 16
 # A step is cut short if the bounds leave less than this share of it.
 SHORT = 0.5
 
@@ -134,6 +136,7 @@ def _progress(setting: Setting, state: State, changes: Changes, milestone: Array
     unseen = (jnp.abs(fall) <= blur) & (jnp.abs(before - after) <= state.noise.violation)
     contraction = jnp.minimum(quotient(step.motion, last.motion), 1)
     idle = unseen & ((contraction > CONTRACTION) | (step.motion <= setting.precision.eps))
+    idle &= jnp.minimum(fall, changes.predicted) <= VISIBLE * blur
     error = step.motion * jnp.where(last.motion < jnp.inf, contraction, 1)
     decrement = 2 * jnp.abs(step.energy) + state.optimizing * step.worth
     return Progress(
