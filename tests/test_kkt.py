@@ -12,7 +12,7 @@ from helpers import close, solved
 import arcjax
 from arcjax._src.kernels.matrices import Sparse
 from arcjax._src.kernels.refinement import refine
-from arcjax._src.kkt.banded import Band
+from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.colouring import Colouring
 from arcjax._src.kkt.general import General
 
@@ -30,7 +30,11 @@ def bordered_matrices():
     return (hessian + hessian.T)[order][:, order], jacobian[:, order]
 
 
-@pytest.mark.parametrize("kind", [Band, functools.partial(Band, interleaved=True), General])
+def band(colouring, interleaved=False):
+    return Band(colouring, Variables(colouring), interleaved)
+
+
+@pytest.mark.parametrize("kind", [band, functools.partial(band, interleaved=True), General])
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_factor_solves_and_tells_the_inertia(kind):
     hessian, jacobian = bordered_matrices()
