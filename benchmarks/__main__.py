@@ -2,17 +2,17 @@ import argparse
 
 import jax
 
-from benchmarks import costs, cutest, workloads
+from benchmarks import costs, cutest, reuse, workloads
 from benchmarks.timing import header
 
 tasks = {task.__name__: task for task in workloads.WORKLOADS}
-suites = {"costs": costs.run, "cutest": cutest.run}
+suites = {"costs": costs.run, "closures": reuse.closures, "cutest": cutest.run}
+long = {"programs": reuse.programs}
 parser = argparse.ArgumentParser(description="Time arcjax beside its peers.")
-parser.add_argument(
-    "parts", nargs="*", default=[*tasks, *suites], help=", ".join([*tasks, *suites])
-)
+known = [*tasks, *suites, *long]
+parser.add_argument("parts", nargs="*", default=[*tasks, *suites], help=", ".join(known))
 parts = parser.parse_args().parts
-if unknown := set(parts) - {*tasks, *suites}:
+if unknown := set(parts) - set(known):
     parser.error(f"no such part: {', '.join(unknown)}")
 
 jax.config.update("jax_enable_x64", True)
@@ -21,5 +21,5 @@ if chosen := [tasks[part] for part in parts if part in tasks]:
     header("task", "solver", "first call, s", "warm, s", "over arcjax's", "accurate")
     print("", *filter(None, [task() for task in chosen]), sep="\n")
 for part in parts:
-    if part in suites:
-        suites[part]()
+    if part not in tasks:
+        (suites | long)[part]()

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 import jax.numpy as jnp
@@ -68,27 +67,6 @@ def seconds_in_new_process(before, measured):
     return float(subprocess.check_output([sys.executable, "-c", code]))
 
 
-def new_closures():
-    t, start = np.linspace(0, 4, 50), np.ones(3)
-    misfit = lambda y: lambda p: p[0] * jnp.exp(-p[1] * t) + p[2] - y
-    sets = [np.exp(-rate * t) + np.cos(9 * t) / 50 for rate in np.linspace(1, 2, 100)]
-
-    def median_ms(call):
-        jax.block_until_ready(call(sets[0]))
-        seconds = []
-        for y in sets[1:]:
-            began = time.perf_counter()
-            jax.block_until_ready(call(y))
-            seconds.append(time.perf_counter() - began)
-        return 1e3 * float(np.median(seconds))
-
-    fit = lambda y: arcjax.least_squares(misfit(y), start)
-    bare, jitted = median_ms(fit), median_ms(jax.jit(fit))
-    trace = median_ms(lambda y: jax.make_jaxpr(misfit(y))(start))
-    row("a bare fit of a new closure, less a jitted fit, ms", bare - jitted)
-    row("of which the trace of the user's function, ms", trace)
-
-
 def overheads():
     row(
         "importing arcjax after JAX and Equinox, s", seconds_in_new_process("pass", "import arcjax")
@@ -108,5 +86,4 @@ def run():
     header("cost", "figure")
     growth_in_variables()
     growth_in_rows()
-    new_closures()
     overheads()
