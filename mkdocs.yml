@@ -20,6 +20,7 @@ plugins:
         python:
           options:
             show_source: false
+            inherited_members: true
             docstring_options:
               warn_missing_types: false
               warn_unknown_params: false

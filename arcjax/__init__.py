@@ -9,6 +9,8 @@ from arcjax._src.chunks import sum_over_chunks
 from arcjax._src.composite import minimize_composite
 from arcjax._src.fitting.curve_fit import curve_fit
 from arcjax._src.fitting.fit import Fit
+from arcjax._src.fitting.likelihood import LikelihoodFit, likelihood_fit
+from arcjax._src.fitting.starts import Minima
 from arcjax._src.least_squares import least_squares
 from arcjax._src.methods.arp.method import ARC, COCARC, ARp, ARpCC
 from arcjax._src.methods.base import Method
@@ -51,7 +53,9 @@ __all__ = [
     "InterpolatedSigma",
     "Iterate",
     "Lanczos",
+    "LikelihoodFit",
     "Method",
+    "Minima",
     "Multipliers",
     "Projection",
     "Result",
@@ -64,6 +68,7 @@ __all__ = [
     "Trial",
     "curve_fit",
     "least_squares",
+    "likelihood_fit",
     "load",
     "minimize",
     "minimize_composite",

@@ -1,5 +1,6 @@
 """Pictures of solves, by Matplotlib. Each function draws on `ax`, or a new one, and returns it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -134,24 +135,39 @@ def models(
     return ax
 
 
-def _one_predictor(xdata: Any) -> np.ndarray:
-    x = np.asarray(xdata, float).squeeze()
+def _one_predictor(fit: Fit, xdata: Any) -> np.ndarray:
+    leaves = jax.tree.leaves(fit._predictors(xdata))
+    x = np.asarray(leaves, float).squeeze()
     if x.ndim != 1:
         raise ValueError(f"`xdata` has shape {x.shape}; pass one predictor to plot against.")
     return x
 
 
 def fit(
-    fit: Fit, xdata: Any, ydata: Any, ax: _Axes = None, *, sigma: Any = None, level: float = 0.95
+    fit: Fit,
+    xdata: Any,
+    ydata: Any,
+    ax: _Axes = None,
+    *,
+    sigma: Any = None,
+    level: float = 0.95,
+    prediction: bool = False,
 ) -> _Axes:
-    """The data with any errors `sigma`, the fitted curve, and its confidence band."""
-    x, ax = _one_predictor(xdata), _axes(ax, xlabel="x", ylabel="y")
+    """The data with any errors `sigma`, the fitted curve, and its confidence band.
+
+    `prediction` adds the band for a new measurement, if the fit had no error for each value.
+    """
+    x, ax = _one_predictor(fit, xdata), _axes(ax, xlabel="x", ylabel="y")
     fine = np.linspace(np.nanmin(x), np.nanmax(x), 300)
-    ax.errorbar(x, np.ravel(ydata), sigma, fmt=".", color="0.4", elinewidth=0.6, label="data")
-    (line,) = ax.plot(fine, fit.predict(fine), label="fit")
-    ax.fill_between(
-        fine, *fit.band(fine, level), color=line.get_color(), alpha=0.25, label=f"{level:.0%} band"
-    )
+    at = fit._reading[0].of_one(fine)
+    errors = None if sigma is None else fit._errors(sigma).squeeze()
+    y = fit._values(ydata).ravel()
+    ax.errorbar(x, y, errors, fmt=".", color="0.4", elinewidth=0.6, label="data")
+    (line,) = ax.plot(fine, fit.predict(at), label="fit")
+    shade = functools.partial(ax.fill_between, fine, color=line.get_color())
+    shade(*fit.band(at, level), alpha=0.25, label=f"{level:.0%} band")
+    if prediction:
+        shade(*fit.band(at, level, prediction=True), alpha=0.1, label=f"{level:.0%} prediction")
     ax.legend()
     return ax
 
@@ -160,7 +176,11 @@ def residuals(fit: Fit, xdata: Any, ax: _Axes = None) -> _Axes:
     """The data less the fit, in units of `sigma` if the fit had one."""
     ax = _axes(ax, xlabel="x", ylabel="residual")
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.plot(_one_predictor(xdata), -np.asarray(fit.result.residuals), ".")
+    ax.plot(
+        _one_predictor(fit, xdata),
+        np.where(np.isnan(fit._data.y), np.nan, -fit.result.residuals),
+        ".",
+    )
     return ax
 
 

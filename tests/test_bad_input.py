@@ -47,6 +47,16 @@ CASES = {
     r"\(4, 4\).*\(4,\)": lambda: curve_fit(lambda t, a: a * t + np.ones((1, 4)), np.c_[T], Y),
     "`ydata` is empty": lambda: curve_fit(line, [], []),
     "`fixed` names": lambda: curve_fit(line, T, Y, fixed="width"),
+    "`p0` has 1 entries": lambda: curve_fit(line, T, Y, [1]),
+    r"curve_fit\(\).*`bound`.*`bounds`": lambda: curve_fit(line, T, Y, bound=(0, 1)),
+    r"likelihood_fit\(\).*`loss`": lambda: arcjax.likelihood_fit(square, 1.0, loss="huber"),
+    "`bounds` by position": lambda: curve_fit(line, T, Y, None, None, 0, 1, (0, 1), bounds=(0, 1)),
+    "`model` passes.*NumPy": lambda: curve_fit(lambda t, a: np.exp(a * t), T, Y),
+    "`loss` returned shape": lambda: curve_fit(line, T, Y, loss=jnp.log1p),
+    "`ydata` holds": lambda: curve_fit(line, T, list("1234")),
+    "`ydata` is ragged": lambda: curve_fit(line, T, [[1, 2], [3]]),
+    "`starts` is 0": lambda: curve_fit(line, T, Y, starts=0),
+    r"`starts` has shape \(3,\)": lambda: curve_fit(line, T, Y, starts=[1, 2, 3]),
     "`p0` is needed": lambda: curve_fit(lambda t, *p: t, T, Y),
 }
 

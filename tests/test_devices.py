@@ -1,6 +1,7 @@
 import os
 import re
 import socket
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,10 @@ SOLVES = {
     "fits": lambda x: jax.vmap(lambda y: arcjax.curve_fit(lambda t, a: a * t, y, y**2).result)(
         x.reshape(-1, 2)
     ),
+    "starts and profiles": lambda x: SimpleNamespace(
+        x=arcjax.curve_fit(lambda t, a, b: a * t**b, x, x**2, starts=3).interval(profile=True)
+    ),
+    "likelihood": lambda x: SimpleNamespace(x=arcjax.likelihood_fit(rosenbrock, x[:3]).interval()),
 }
 
 

@@ -94,3 +94,18 @@ def test_plots_draw_the_data_on_the_given_axes():
     close(value, 1 + step + step**2 / 2)
     with pytest.raises(ValueError, match="history=True"):
         plot.sigma(arcjax.minimize(rosenbrock, [-1.2, 1.0]), ax)
+
+
+def test_plots_of_a_fit_read_its_data_as_it_did():
+    new = lambda: matplotlib.figure.Figure().subplots()
+    t, y = np.arange(6.0), np.ma.masked_equal([1, 3, 99, 8, 9, 11], 99)
+    frame, line = pd.DataFrame({"name": "a", "t": t}), np.polyfit(t[~y.mask], y.compressed(), 1)
+    fit = arcjax.curve_fit(lambda rows, a, b: a * rows.t + b, frame, y)
+    ax = plot.fit(fit, frame, y, new(), prediction=True)
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), y.astype(float).filled(np.nan))
+    fine, curve = ax.lines[1].get_data()
+    close(curve, np.polyval(line, fine))
+    tops = [band.get_paths()[0].vertices[:, 1].max() for band in ax.collections]
+    close(tops, [fit.band({"t": t}, prediction=new)[1][-1] for new in (False, True)])
+    left = plot.residuals(fit, frame, new()).lines[1].get_ydata()
+    np.testing.assert_allclose(left, (y - np.polyval(line, t)).filled(np.nan))

@@ -1,12 +1,17 @@
 """Checks of single arguments, with errors that name the argument and the cure."""
 
+import difflib
+import functools
+import inspect
 import numbers
 import os
-from collections.abc import Collection
+import warnings
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 # Derivatives are nested forward passes, so the program grows exponentially with their order.
@@ -15,6 +20,25 @@ HIGHEST_ORDER = 10
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def numpy_for(*trees: Any) -> Any:
+    """NumPy, so that work on these arrays stays on the host; or JAX's, if one is traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def _package(frame: Any) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
+
+
+def warn(message: str) -> None:
+    """At the user's own line, and in SciPy's category, for which programs have their filters."""
+    from scipy.optimize import OptimizeWarning  # SciPy imports slowly.
+
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and _package(frame) in ("arcjax", "jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptimizeWarning, stacklevel=level)
 
 
 def whole_number(name: str, value: Any, least: int) -> None:
@@ -74,6 +98,20 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 def function(name: str, value: Any, signature: str) -> None:
     if not callable(value):
         raise TypeError(f"`{name}` is a {type(value).__name__}; pass a function `{signature}`.")
+
+
+@functools.cache
+def _keywords_of(entry: Callable[..., Any]) -> frozenset[str]:
+    parameters = inspect.signature(entry).parameters.values()
+    return frozenset(p.name for p in parameters if p.kind is p.KEYWORD_ONLY)
+
+
+def keywords(name: str, given: Collection[str], entry: Callable[..., Any]) -> None:
+    """Those that the function `name` passes on must be the keywords of `entry`."""
+    for keyword in sorted(set(given) - _keywords_of(entry)):
+        near = difflib.get_close_matches(keyword, _keywords_of(entry), 1)
+        cure = f"pass `{near[0]}`" if near else f"pass its own, or those of {entry.__name__}"
+        raise TypeError(f"{name}() takes no keyword `{keyword}`; {cure}.")
 
 
 def _memory_bytes() -> int:

@@ -53,6 +53,10 @@ def html_table(header: Sequence[str] | None, rows: Rows) -> str:
     return f"<table>{head}{''.join(line('td', row) for row in rows)}</table>"
 
 
+def html_lines(lines: Sequence[str]) -> str:
+    return f"<p>{'<br>'.join(map(html.escape, lines))}</p>"
+
+
 def place_in(trees: dict[str, Any], entry: int) -> str:
     """Where an entry of the flat trees is, as `eq['speed'][3]`. A complex leaf counts twice."""
     for name, tree in trees.items():

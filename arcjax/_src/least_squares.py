@@ -19,7 +19,7 @@ def least_squares(
     args: Any = (),
     *,
     residual_tol: ArrayLike | None = None,
-    loss: str = "linear",
+    loss: str | Callable[[Any], Any] = "linear",
     f_scale: ArrayLike = 1.0,
     method: Method | None = None,
     bounds: Any = None,
@@ -48,7 +48,8 @@ def least_squares(
         args: Further arguments for `residuals`, `eq` and `ineq`.
         residual_tol: An absolute threshold on ‖r‖.
         loss: `"linear"`, `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`, as in SciPy. The
-            objective is then ½·f_scale²·Σρ((r/f_scale)²).
+            objective is then ½·f_scale²·Σρ((r/f_scale)²). Your own JAX function of z
+            returns ρ, ρ′ and ρ″ of each entry, stacked.
         f_scale: The size of residual at which a robust loss starts to act.
 
     Examples:

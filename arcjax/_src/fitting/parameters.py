@@ -11,7 +11,14 @@ import numpy as np
 
 from arcjax._src import checks
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
-from arcjax._src.problem.variables import ARRAYS, Layout, is_floating, is_number
+from arcjax._src.problem.variables import (
+    ARRAYS,
+    Layout,
+    as_variables,
+    default_float,
+    is_floating,
+    is_number,
+)
 
 
 def predict(model: Callable[..., Any], x: Any, params: Any, args: tuple[Any, ...]) -> Any:
@@ -22,17 +29,15 @@ def predict(model: Callable[..., Any], x: Any, params: Any, args: tuple[Any, ...
     return model(x, params, *args)
 
 
-def _positional(model: Callable[..., Any]) -> list[str]:
+def _positional(model: Any) -> list[inspect.Parameter]:
     try:
         parameters = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][
-        1:
-    ]
+    return [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
 
 
-def default_start(model: Callable[..., Any], bounds: Any, extra: int) -> Any:
+def _default_start(model: Callable[..., Any], bounds: Any, extra: int) -> Any:
     """SciPy's start: ones, or a point inside the bounds."""
     count = len(_positional(model)) - extra
     if count < 1:
@@ -41,16 +46,36 @@ def default_start(model: Callable[..., Any], bounds: Any, extra: int) -> Any:
     if bounds is None:
         return ones
     lower, upper = flat_bounds(ones, as_box(bounds, ones, False))
-    xp: Any = jnp if checks.is_traced(lower, upper) else np
+    xp = checks.numpy_for(lower, upper)
     below, above = xp.isfinite(lower), xp.isfinite(upper)
     lower, upper = xp.where(below, lower, 0), xp.where(above, upper, 0)
     return xp.where(above, xp.where(below, (lower + upper) / 2, upper - 1), lower + 1)
 
 
-def names(model: Callable[..., Any], params: Any) -> list[str]:
+def start_of(model: Callable[..., Any], p0: Any, bounds: Any, extra: int) -> Any:
+    """`extra` counts the model's arguments that are no parameters."""
+    if p0 is None:
+        return _default_start(model, bounds, extra)
+    start = as_variables("p0", p0)
+    if not isinstance(start, ARRAYS):
+        return start
+    if type(p0) in (list, tuple) and isinstance(start, np.ndarray):
+        start = start.astype(np.promote_types(start.dtype, default_float()))  # as from y.max()
+    required = sum(p.default is p.empty for p in _positional(model)) - extra
+    if start.ndim > 1 and required > 1:
+        start = start.ravel()
+    if required > (start.size if start.ndim == 1 else 1):
+        raise TypeError(
+            f"`p0` has {start.size} entries, and `model` takes {required} parameters; pass one for "
+            "each."
+        )
+    return start
+
+
+def names(model: Any, params: Any) -> list[str]:
     """A name for each entry of the flat vector."""
     if isinstance(params, ARRAYS) and params.ndim == 1 and params.dtype.kind != "c":
-        known = _positional(model)
+        known = [parameter.name for parameter in _positional(model)]
         return [known[i] if i < len(known) else f"p[{i}]" for i in range(params.size)]
     labels = []
     for path, leaf in jax.tree.leaves_with_path(params):
@@ -73,7 +98,7 @@ def _named(key: Any, labels: list[str]) -> np.ndarray:
     return chosen
 
 
-def fixing(fixed: Any, model: Callable[..., Any], start: Any) -> tuple[np.ndarray, Any]:
+def fixing(fixed: Any, model: Any, start: Any) -> tuple[np.ndarray, Any]:
     """Which entries of the flat vector are held, and the values that they are held at."""
     layout, labels = Layout(start), names(model, start)
     values, held = spread("p0", start, start, layout, 0.0), np.zeros(layout.size, bool)

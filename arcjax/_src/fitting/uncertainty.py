@@ -1,84 +1,181 @@
-"""The covariance of fitted parameters, and quantiles for confidence bands."""
+"""The covariance of fitted parameters, and quantiles for intervals."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from arcjax._src.config import own_modes
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import fori_loop
+from arcjax._src.kernels.control import cond, fori_loop
 from arcjax._src.kernels.factors import inverse_cholesky, shifted
 from arcjax._src.kernels.linalg import gram, quotient, safe_norm
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.problem.flatten import Flattened
+
+# Beyond so many degrees of freedom, two terms of a series give Student's quantile to seven digits.
+MANY_DEGREES = 200
+
+
+def root_of(squares: Array) -> Array:
+    """The square root, with the derivative 0 at 0."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
+def length(vectors: Array) -> Array:
+    """The norm along the last axis, in any range, with the derivative 0 at 0."""
+    unit = linalg.power_of_two(lax.stop_gradient(jnp.max(jnp.abs(vectors), -1, initial=0)))
+    return unit * root_of(jnp.sum((vectors / unit[..., None]) ** 2, -1))
 
 
 class Spread(NamedTuple):
-    """What the data say about the parameters, for errors of unit variance."""
+    """What the data say about the parameters."""
 
-    # In the variables scale·x:
+    # In the variables scale·x, for errors of unit variance:
     root: Array  # root·rootᵀ is the covariance along the directions that the data determine
     blind: Array  # its orthonormal columns span the other directions
     scale: Array
     rank: Array
+    # The errors' standard deviation, and its estimate's degrees of freedom: infinite if known.
+    deviation: Any = 1.0
+    dof: Any = jnp.inf
+
+    def undetermined(self, gradients: Array) -> Array:
+        """Whether the data leave the quantities with these gradients open."""
+        threshold, scaled = Precision.of(self.root).stationarity, gradients / self.scale
+        moves = lambda directions: safe_norm(scaled @ directions) > threshold * safe_norm(scaled)
+        return moves(self.blind) | ((self.dof <= 0) & moves(self.root))
 
     def errors(self, gradients: Array) -> Array:
         """The standard errors of the quantities with these gradients."""
-        return safe_norm(gradients / self.scale @ self.root)
+        errors = self.deviation * length(gradients / self.scale @ self.root)
+        return jnp.where(self.undetermined(gradients), jnp.inf, errors)
 
-    def undetermined(self, gradients: Array) -> Array:
-        """Whether the quantities with these gradients move along a blind direction."""
-        threshold = Precision.of(self.root).stationarity
-        scaled = gradients / self.scale
-        return safe_norm(scaled @ self.blind) > threshold * safe_norm(scaled)
+    def covariance(self, free: Array) -> tuple[Array, Array]:
+        """With the standard errors, which may be in the dtype's range where variances are not."""
+        unknown = self.undetermined(jnp.diag(self.scale)) & free
+        unit, sizes = gram(self.root), self.deviation / self.scale
+        unbounded = (unknown | unknown[:, None]) & free & free[:, None]
+        return (
+            jnp.where(unbounded, jnp.inf, sizes * unit * sizes[:, None]),
+            jnp.where(unknown, jnp.inf, sizes * root_of(jnp.diagonal(unit))),
+        )
+
+    def correlation(self) -> Array:
+        lengths, unknown = length(self.root), self.undetermined(jnp.diag(self.scale))
+        matrix = gram(self.root / jnp.where(lengths > 0, lengths, 1)[:, None])
+        matrix = jnp.where(unknown | unknown[:, None], jnp.nan, matrix)
+        return jnp.where(jnp.eye(len(matrix), dtype=bool), 1, matrix)
+
+    def quantile(self, level: Any) -> Array:
+        """The number of standard errors within which the truth lies with this probability."""
+        dof = jnp.asarray(self.dof, self.root.dtype)
+        return student_quantile(jnp.asarray(level, dof.dtype), jnp.where(dof > 0, dof, 1))
 
 
-def spread(columns: Array, free: Array, normals: Array | None, precision: Precision) -> Spread:
-    """From Jᵀ, within the null space of the `normals` and of the entries that are not `free`."""
-    size = len(columns)
-    scale = safe_norm(columns)
-    scale = jnp.where(scale > 0, scale, 1)
-    allowed = jnp.diag(free.astype(columns.dtype))
-    if normals is not None:
-        normals = free * normals / scale
+class Freedom(NamedTuple):
+    """The directions in which a fit could move."""
+
+    free: Array  # the entries that are not fixed
+    normals: Array | None  # of the equalities
+
+    @staticmethod
+    def of(flat: Flattened, x: Array) -> "Freedom":
+        bounds, eq = flat.call.bounds, flat.problem.eq
+        free = jnp.ones(x.size, bool) if bounds is None else jnp.less(*bounds)
+        return Freedom(free, None if eq is None else lax.stop_gradient(jax.jacfwd(eq)(x)))
+
+    def projector(self, scale: Array) -> Array:
+        allowed = jnp.diag(self.free.astype(scale.dtype))
+        if self.normals is None:
+            return allowed
+        normals = self.free * self.normals / scale
         normals = quotient(normals, safe_norm(normals)[:, None])
-        allowed -= jnp.linalg.pinv(normals) @ normals
-    rows = allowed @ (columns / scale[:, None])
+        return allowed - jnp.linalg.pinv(normals) @ normals
+
+
+def _spread(directions: Array, sizes: Array, kept: Array, allowed: Array, scale: Array) -> Spread:
+    """From a root of the curvature, which is 1 along each direction that is not `allowed`."""
+    directions = allowed @ directions
+    rank = jnp.sum(kept) - len(scale) + jnp.round(jnp.trace(allowed))
+    root = jnp.where(kept, directions / sizes, 0)
+    return Spread(root, directions * ~kept, scale, rank.astype(jnp.int32))
+
+
+def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spread:
+    """From Jᵀ, without the digits that JᵀJ would lose."""
+    frozen = lax.stop_gradient(columns)
+    scale = safe_norm(frozen)
+    scale = jnp.where(scale > 0, scale, 1)
+    allowed = freedom.projector(scale)
+    rows = allowed @ (frozen / scale[:, None])
 
     inverse = inverse_cholesky(shifted(gram(rows)))
     values, vectors = jnp.linalg.eigh(gram(inverse @ rows))
     square = jax.scipy.linalg.solve_triangular(
         inverse, vectors * jnp.sqrt(jnp.maximum(values, 0)), lower=True
     )
-    square = jnp.concatenate([square, jnp.eye(size, dtype=scale.dtype) - allowed], axis=1)
+    square = jnp.concatenate([square, jnp.eye(len(scale), dtype=scale.dtype) - allowed], axis=1)
     directions, singular, _ = jnp.linalg.svd(linalg.finite_or_zero(square), full_matrices=False)
     kept = singular > 25 * precision.rounding * singular[0]
-    directions = allowed @ directions
-    rank = jnp.sum(kept) - size + jnp.round(jnp.trace(allowed))
-    return Spread(
-        jnp.where(kept, directions / singular, 0), directions * ~kept, scale, rank.astype(jnp.int32)
+    spread = _spread(directions, singular, kept, allowed, scale)
+    return _following(spread, gram(spread.root.T @ (columns / scale[:, None])))
+
+
+def from_hessian(hessian: Array, freedom: Freedom, precision: Precision) -> Spread:
+    """From that of a negative log-likelihood. Where it does not curve up, nothing is determined."""
+    frozen = linalg.finite_or_zero(lax.stop_gradient(hessian))
+    scale = jnp.sqrt(jnp.abs(jnp.diagonal(frozen)))
+    scale = jnp.where(scale > 0, scale, 1)
+    allowed, scaled = freedom.projector(scale), lambda matrix: matrix / scale / scale[:, None]
+    others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
+    values, vectors = jnp.linalg.eigh(allowed @ scaled(frozen) @ allowed + others)
+    kept = values > precision.projection * jnp.maximum(values[-1], 1)
+    spread = _spread(vectors, jnp.sqrt(jnp.abs(values)), kept, allowed, scale)
+    both_free = freedom.free & freedom.free[:, None]
+    return _following(
+        spread, spread.root.T @ scaled(jnp.where(both_free, hessian, 0)) @ spread.root
     )
 
 
+def _following(spread: Spread, curvature: Array) -> Spread:
+    """With the derivative of an inverse, since that of eigenvectors can be infinite.
+
+    `curvature` is in the basis of `spread.root`, where its value is the identity.
+    """
+    return spread._replace(root=_renormalized(spread.root, curvature)[0])
+
+
 @jax.custom_jvp
-def unit_covariance(columns: Array, root: Array) -> Array:
-    """root·rootᵀ, with the derivative of (JᵀJ)⁻¹, since that of an SVD can be infinite."""
-    return gram(root)
+def _renormalized(root: Array, curvature: Array) -> tuple[Array, Array]:
+    """root·W and W, for a W with WWᵀ = curvature⁻¹."""
+    return root, jnp.eye(len(curvature), dtype=root.dtype)
 
 
-@unit_covariance.defjvp
+@_renormalized.defjvp
 @own_modes()
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    covariance = unit_covariance(*primals)
-    half = (covariance @ tangents[0]) @ (covariance @ primals[0]).T
-    return covariance, -half - half.T
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any, Any]:
+    root, factor = _renormalized(*primals)
+    change = factor.T @ tangents[1] @ factor / -2
+    return (root, factor), (root @ change, factor @ change)
+
+
+def fields(flat: Flattened, spread: Spread, freedom: Freedom) -> dict[str, Any]:
+    """Those of an `Estimate` that hold its uncertainty."""
+    spread = spread._replace(
+        deviation=jnp.asarray(spread.deviation, flat.x.dtype),
+        dof=jnp.asarray(spread.dof, flat.x.dtype),
+    )
+    covariance, stderr = spread.covariance(freedom.free)
+    stderr = flat.variables.unflatten(stderr, others=False)
+    return {"stderr": stderr, "covariance": covariance, "rank": spread.rank, "_spread": spread}
 
 
 def student_quantile(level: Array, dof: Array) -> Array:
     """The t with P(|T| ≤ t) = level. An infinite `dof` gives the normal's."""
     normal = jax.scipy.special.ndtri((1 + level) / 2)
-    few = jnp.minimum(dof, 200)
+    few = jnp.minimum(dof, MANY_DEGREES)
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = sum(bracket) / 2
@@ -86,7 +183,7 @@ def student_quantile(level: Array, dof: Array) -> Array:
         short = tails > 1 - level
         return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
 
-    exact = jnp.exp(fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
+    exact = lambda: jnp.exp(fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
     # Abramowitz and Stegun, 26.7.5
     first, second = (normal**2 + 1) / 4, (5 * normal**4 + 16 * normal**2 + 3) / 96
-    return jnp.where(dof > few, normal * (1 + first / dof + second / dof**2), exact)
+    return cond(dof > few, lambda: normal * (1 + first / dof + second / dof**2), exact)

@@ -4,7 +4,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src import checks
@@ -86,7 +85,7 @@ def _rounded_inward(value: np.ndarray, dtype: Any, missing: float) -> np.ndarray
 def spread(name: str, prefix: Any, start: Any, layout: Layout, missing: float) -> Any:
     """A prefix of the variables' tree as a flat vector, on the host unless it is traced."""
     values = _per_leaf(name, prefix, start, missing)
-    xp: Any = jnp if checks.is_traced(values) else np
+    xp = checks.numpy_for(values)
     parts = []
     for value, shape, dtype in zip(values, layout.shapes, layout.dtypes, strict=True):
         array = xp.asarray(as_floating(name, value))
@@ -118,7 +117,7 @@ def flat_bounds(start: Any, *boxes: Box) -> tuple[Any, Any]:
     layout = Layout(start)
     lowers = [spread("bounds", box.lower, start, layout, -np.inf) for box in boxes]
     uppers = [spread("bounds", box.upper, start, layout, np.inf) for box in boxes]
-    xp: Any = jnp if checks.is_traced(lowers, uppers) else np
+    xp = checks.numpy_for(lowers, uppers)
     lower, upper = functools.reduce(xp.maximum, lowers), functools.reduce(xp.minimum, uppers)
     if checks.is_traced(lower, upper):
         return lower, upper

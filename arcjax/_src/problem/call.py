@@ -8,10 +8,11 @@ import numpy as np
 
 from arcjax._src import checks
 from arcjax._src.config import debugs_nans
+from arcjax._src.data.arguments import plain_args
 from arcjax._src.methods.base import Method
 from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
-from arcjax._src.problem.losses import LOSSES
+from arcjax._src.problem.losses import LOSSES, Loss
 from arcjax._src.problem.scipy_constraints import Constraint, parse_constraints
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
 from arcjax._src.problem.variables import Layout, as_variables
@@ -29,7 +30,7 @@ class Call(NamedTuple):
     start: Any
     args: tuple[Any, ...]
     has_aux: bool
-    loss: str | None  # `None` for an objective
+    loss: Loss | None  # `None` for an objective
     f_scale: Any
     bounds: tuple[Any, Any] | None
     within: Any
@@ -44,6 +45,7 @@ class Call(NamedTuple):
     resume: Result | None
     avoids_nan: bool  # in the result of a sound solve, for the sake of `jax_debug_nans`
     outer: Any = None  # h, in which case `eq` is c and the objective is function + h(c)
+    starts: Any = None  # flat rows to solve from, of which the first is `start`
 
 
 def _region(bounds: Any, within: Any, start: Any, pairs: bool) -> tuple[Any, Any]:
@@ -78,7 +80,7 @@ def describe(
     args: Any,
     *,
     squares: bool = False,
-    loss: str = "linear",
+    loss: Loss = "linear",
     f_scale: Any = 1.0,
     residual_tol: Any = None,
     method: Method | None = None,
@@ -103,7 +105,8 @@ def describe(
     if callback is not None:
         checks.function("callback", callback, "callback(iterate)")
     _check_method(method)
-    checks.one_of("loss", loss, LOSSES)
+    if not callable(loss):
+        checks.one_of("loss", loss, LOSSES)
     checks.between("f_scale", f_scale, 0, np.inf)
     if not isinstance(resume, Result | None):
         raise TypeError(
@@ -131,7 +134,7 @@ def describe(
         name,
         function,
         start,
-        args if isinstance(args, tuple) else (args,),
+        plain_args(args if isinstance(args, tuple) else (args,), fitting=squares),
         bool(has_aux),
         loss if squares else None,
         f_scale,

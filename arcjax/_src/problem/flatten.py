@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import convex, intersections
+from arcjax._src.kernels import convex
 from arcjax._src.kernels.control import differentiable_where
-from arcjax._src.kernels.domains import Bounds, Domain, Projected
+from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Method
 from arcjax._src.parts.problem import Outer, Problem
@@ -19,15 +19,10 @@ from arcjax._src.problem import losses
 from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.packing import Packed
+from arcjax._src.problem.region import Region
 from arcjax._src.problem.tracing import Graph, Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
 from arcjax._src.status import has_derivative
-
-_PROJECTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
-    "ball": (convex.project_on_ball, intersections.on_ball),
-    "simplex": (convex.project_on_simplex, intersections.on_simplex),
-    "projection": (lambda x, project: project(x), intersections.on_any),
-}
 
 
 def _floating_tree(name: str, output: Any) -> Any:
@@ -53,12 +48,13 @@ class Flattened:
         self.call, self.variables = call, Layout(call.start)
         self.x = self.variables.flatten(call.start)
         self.outputs: dict[str, Layout] = {}
-        self.valid = jnp.array(True)  # false where traced arguments are unusable
 
         function = trace(call.name, self._function, self.x)
         eq, ineq = self._constraints("eq", call.eq), self._constraints("ineq", call.ineq)
         traced = [part for part in (function, eq, ineq) if part is not None]
         scaling = getattr(call.method, "scaling", None)
+        self.region = self._region()
+        domain, self.valid = self.region.domain(self.x)  # false for unusable arguments
         self.problem = Problem(
             function,
             squares=call.loss is not None,
@@ -67,7 +63,7 @@ class Flattened:
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
-            domain=self._domain(),
+            domain=domain,
             eq=eq,
             ineq=ineq,
             hessian=self._product("hessian", getattr(call.method, "hessian", None)),
@@ -158,31 +154,18 @@ class Flattened:
         if flat.shape != self.x.shape:
             raise ValueError(
                 f"`{name}` returned {flat.size} numbers for {self.x.size} variables; return a "
-                "pytree shaped as `x0`."
+                "pytree shaped as the start."
             )
         return flat
 
-    def _domain(self) -> Domain | None:
-        box = None
-        if self.call.bounds is not None:
-            lower, upper = (jnp.asarray(end, self.x.dtype) for end in self.call.bounds)
-            self.valid &= jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-            box = Bounds(lower, upper)
-        if self.call.within is None:
-            return box
-        kind, *parts = self.call.within
-        if kind == "projection":
-            own = parts[0]
-            parts = [lambda x: self._like_variables("within", own(self.variables.unflatten(x)))]
-        else:
-            parts = [jnp.asarray(part, self.x.dtype) for part in parts]
-            self.valid &= parts[-1] >= 0
-        alone, bounded = _PROJECTIONS[kind]
-        if box is None:
-            return Projected(trace("within", lambda x: alone(x, *parts), self.x))
-        projection = trace("within", lambda x: bounded(x, box, *parts), self.x)
-        self.valid &= jnp.all(jnp.isfinite(projection(self.x)) | ~jnp.isfinite(self.x))
-        return Projected(projection)
+    def _region(self) -> Region:
+        as_arrays = lambda parts: [jnp.asarray(part, self.x.dtype) for part in parts]
+        box = None if self.call.bounds is None else Bounds(*as_arrays(self.call.bounds))
+        kind, *parts = self.call.within or (None,)
+        if kind != "projection":
+            return Region(box, kind, as_arrays(parts))
+        own = lambda x: self._like_variables("within", parts[0](self.variables.unflatten(x)))
+        return Region(box, kind, [trace("within", own, self.x, smooth=False)])
 
     def _outer(self) -> Outer | None:
         outer = self.call.outer

@@ -9,6 +9,8 @@ from jax import Array
 from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.precision import Precision
 
+Loss = str | Callable[[Array], Array]
+
 
 def _soft_l1(z: Array) -> Array:
     return 2 / (1 + jnp.sqrt(1 + z))
@@ -39,14 +41,36 @@ _RATIOS = {
 LOSSES = ("linear", *_RATIOS)
 
 
-def soften(residuals: Array, loss: str, scale: Array | float) -> Array:
+def _users_ratio(loss: Callable[[Array], Array], z: Array) -> Array:
+    """A constant in ρ changes no fit, and is left out."""
+
+    def rows(entry: Array) -> Array:
+        values = jnp.asarray(loss(entry[None]), z.dtype)
+        if values.shape != (3, 1):
+            raise ValueError(
+                f"`loss` returned shape {values.shape} for one residual; return ρ, ρ′ and ρ″ of "
+                "each entry, stacked to the shape (3, 1)."
+            )
+        return values[:, 0]
+
+    small = z < Precision.of(z).stationarity
+    at = jnp.where(small, z / 2, z)  # Near 0 the quotient cancels, and is ρ′ at the middle.
+    value, slope, _ = jax.vmap(rows, out_axes=1)(at)
+    return jnp.where(
+        small, slope, (value - rows(jnp.zeros((), z.dtype))[0]) / jnp.where(small, 1, z)
+    )
+
+
+def soften(residuals: Array, loss: Loss, scale: Array | float) -> Array:
     if loss == "linear":
         return residuals
     z = (residuals / scale).astype(residuals.dtype) ** 2
-    return residuals * jnp.sqrt(_RATIOS[loss](z))
+    return residuals * jnp.sqrt(
+        _RATIOS[loss](z) if isinstance(loss, str) else _users_ratio(loss, z)
+    )
 
 
-def curvature_root(residuals: Array, loss: str, scale: Array | float) -> Array | float:
+def curvature_root(residuals: Array, loss: Loss, scale: Array | float) -> Array | float:
     """The root of the loss's second derivative in each residual, where that is positive."""
     if loss == "linear":
         return 1.0

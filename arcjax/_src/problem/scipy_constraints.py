@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from arcjax._src import checks
+from arcjax._src.data.arguments import plain_args
 
 
 class Linear(eqx.Module):
@@ -75,7 +76,7 @@ def _parse(item: Any) -> Constraint:
         checks.one_of('constraints[…]["type"]', item.get("type"), ("eq", "ineq"))
         checks.function('constraints[…]["fun"]', item.get("fun"), "fun(x, *args)")
         rows = Rows(0, 0 if item["type"] == "eq" else np.inf)
-        return item["fun"], tuple(item.get("args", ())), rows
+        return item["fun"], plain_args(tuple(item.get("args", ())), fitting=False), rows
     if hasattr(item, "A") and hasattr(item, "lb"):
         if hasattr(item.A, "tocoo"):
             sparse = item.A.tocoo()

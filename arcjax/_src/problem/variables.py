@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from arcjax._src import checks
+from arcjax._src.data import arrays
 
 ARRAYS = (jax.Array, np.ndarray, np.generic, jax.core.Tracer)
 
@@ -58,17 +59,12 @@ def as_floating(name: str, value: Any) -> Any:
 
 
 def _host_array(name: str, value: Any) -> np.ndarray:
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        raise ValueError(
-            f"`{name}` is ragged; give its rows one length, or make each row an array."
-        ) from None
-    if array.dtype.kind in "biuf" or is_floating(array):
-        return array
-    if array.dtype.kind == "O" and all(isinstance(entry, numbers.Real) for entry in array.flat):
-        return array.astype(np.float64)
-    raise TypeError(f"`{name}` holds {value!r:.60}; pass numbers or arrays of numbers.")
+    array = arrays.as_array(name, value)
+    if array.dtype.kind == "O" and not any(entry is None for entry in array.flat):
+        array = arrays.from_objects(array)
+    if not arrays.is_numeric(array):
+        raise arrays.not_numbers(name, value)
+    return arrays.at_most_double(array)
 
 
 def _is_nested_list(node: Any) -> bool:
@@ -174,12 +170,12 @@ class Layout:
         pieces = [vector]
         if len(self.sizes) != 1:
             pieces = jax.lax.split(vector, self.sizes, vector.ndim - 1) if self.sizes else []
-        arrays = []
+        leaves = []
         for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
             if _is_complex(dtype):
                 piece = jax.lax.complex(*jnp.split(piece, 2, axis=-1))
-            arrays.append(piece.reshape(vector.shape[:-1] + shape).astype(dtype))
-        remaining = iter(arrays)
+            leaves.append(piece.reshape(vector.shape[:-1] + shape).astype(dtype))
+        remaining = iter(leaves)
         return self._structure.unflatten(
             next(remaining) if other is None else other if others else None
             for other in self._others

@@ -15,13 +15,14 @@ from jax.custom_batching import custom_vmap
 from arcjax._src.config import own_modes
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.parts.problem import Problem
+from arcjax._src.problem.packing import Packed
 from arcjax._src.run.native import suits_single_lanes
 
 # Entries of one array over a group's lanes, and the limits on their number.
 GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
 
 
-def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
+def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
     """`function`, which solves `problem` in `size` variables, with that rule for vmap."""
     if jax.device_count() > 1:  # The lanes may be sharded, and groups would gather them.
         return function
@@ -59,3 +60,26 @@ def in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Ca
         return output, jax.tree.map(lambda _: True, output)
 
     return grouped
+
+
+def grouped_for(
+    function: Callable[[Problem, Any], Any], problem: Problem, size: int
+) -> Callable[[Problem, Any], Any]:
+    """The same for `function(problem, settings)`, which may close over no tracer."""
+    structure = jax.tree.structure(problem)
+    grouped = _in_groups(
+        lambda given: function(structure.unflatten(given[0]), given[1].unpack()), problem, size
+    )
+    return lambda problem, settings: grouped((jax.tree.leaves(problem), Packed.of(settings)))
+
+
+def in_lanes(
+    function: Callable[[Problem, Any, Any], Any],
+    problem: Problem,
+    size: int,
+    shared: Any,
+    rows: Any,
+) -> Any:
+    """`function(problem, shared, row)` for each of the rows, as one batch."""
+    grouped = grouped_for(lambda problem, given: function(problem, *given), problem, size)
+    return jax.vmap(lambda row: grouped(problem, (shared, row)))(rows)

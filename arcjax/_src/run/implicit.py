@@ -26,7 +26,7 @@ from arcjax._src.kernels.linalg import Operator, dot, identity, largest, row_nor
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.packing import Packed
-from arcjax._src.run.batching import in_groups
+from arcjax._src.run.batching import grouped_for
 from arcjax._src.run.loop import Outcome
 from arcjax._src.run.tangent_system import ROW_PROBES, TangentSystem
 from arcjax._src.status import has_derivative
@@ -181,16 +181,11 @@ def differentiable(
 ) -> Outcome:
     """`solve(problem, settings)`, with the implicit derivative in the problem's arrays."""
     leaves, structure = jax.tree.flatten(problem)
-
-    grouped = in_groups(
-        lambda given: solve(structure.unflatten(given[0]), given[1].unpack()),
-        problem,
-        settings.x.size,
-    )
+    grouped = grouped_for(solve, problem, settings.x.size)
 
     @jax.custom_jvp
     def solved(leaves: list[Any], settings: Packed) -> Outcome:
-        return grouped((leaves, settings))
+        return grouped(structure.unflatten(leaves), settings.unpack())
 
     @own_modes()
     def rule(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Outcome, Outcome]:

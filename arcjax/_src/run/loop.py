@@ -12,6 +12,7 @@ from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.control import cond, same_types, select, while_loop
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
 from arcjax._src.parts.problem import Problem
+from arcjax._src.run.starts import Found
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 HISTORY_BYTES = 2**27
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
     solution: Solution
     work: Work
     history: Rows | None
+    minima: Found | None = None  # of many starts, of which this is the best
 
 
 class _Carry(NamedTuple):

@@ -130,7 +130,7 @@ class Monitor:
         )
         print(f"\r{line:<78}", end="\n" if last else "", file=sys.stderr, flush=True)
 
-    def wait_for(self, solve: Callable[[Link], Any]) -> Any:
+    def wait_for(self, solve: Callable[[Link], Any], status_of: Callable[[Any], Any]) -> Any:
         """Run a solve so that Ctrl-C ends it with a result, and a callback's error is raised."""
         number = next(_numbers) % 2**31
         link = Link(np.int32(number), self.callback is not None, None if is_outermost() else self)
@@ -138,9 +138,10 @@ class Monitor:
         try:
             with _catching_interrupts() if self.progress else contextlib.nullcontext():
                 output = solve(link)
-                if not isinstance(output.status, jax.core.Tracer):
+                status = status_of(output)
+                if not isinstance(status, jax.core.Tracer):
                     # Python runs a signal handler only while this thread is not blocked in XLA.
-                    while not output.status.is_ready():
+                    while not status.is_ready():
                         time.sleep(0.001)
         finally:
             del _waiting[number]

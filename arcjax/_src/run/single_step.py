@@ -59,7 +59,8 @@ def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Ar
         choices = dataclasses.replace(flat.method._choices(problem, x), equilibrates=False)
         algorithm = choices.assemble(problem, Goal(tol=jnp.zeros_like(sigma)))
         carried, once = {"sigma": sigma}, jnp.int32(1)
-        solution, _, rows = loop.iterate(problem, algorithm, x, carried, once, flat.valid, rows=2)
+        outcome = loop.iterate(problem, algorithm, x, carried, once, flat.valid, rows=2)
+    solution, rows = outcome.solution, outcome.history
     assert rows is not None
 
     # A step that rounding hides says nothing about σ, which would rise until no loss could move x.

@@ -13,7 +13,7 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.config import full_precision, is_outermost
 from arcjax._src.kernels import meshes
-from arcjax._src.methods.base import Method
+from arcjax._src.methods.base import Method, Solution
 from arcjax._src.methods.choice import default_method
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.problem.call import Call
@@ -23,10 +23,12 @@ from arcjax._src.problem.start import feasible_start
 from arcjax._src.problem.variables import Layout, first_other_name, is_floating, variable_names
 from arcjax._src.result import History, Multipliers, Result, Stats
 from arcjax._src.run import loop
+from arcjax._src.run.batching import in_lanes
 from arcjax._src.run.compiled import call_compiled
 from arcjax._src.run.implicit import differentiable
 from arcjax._src.run.monitor import Link
 from arcjax._src.run.native import bare_options
+from arcjax._src.run.starts import compare
 from arcjax._src.staging.calls import staged, varying_as_solved
 from arcjax._src.staging.keys import TracerInKey
 from arcjax._src.status import Status
@@ -51,33 +53,49 @@ class _Settings(NamedTuple):
     max_steps: Array
     valid: Array
     observe: _Observer | None
+    starts: Array | None = None
+
+
+def _descend(rows: int, problem: Problem, settings: _Settings, x: Array) -> loop.Outcome:
+    method, _, carried, goal, max_steps, valid, observe, _ = settings
+    x = jnp.where(valid, feasible_start(problem, x), x)
+    return loop.iterate(
+        problem, method._fit(problem, x, goal), x, carried, max_steps, valid, rows, observe
+    )
 
 
 def _iterate(rows: int, problem: Problem, settings: _Settings) -> loop.Outcome:
-    method, x, carried, goal, max_steps, valid, observe = settings
+    x, descend = settings.x, functools.partial(_descend, rows)
     with full_precision():
-        x = jnp.where(valid, feasible_start(problem, x), x)
-        return loop.iterate(
-            problem, method._fit(problem, x, goal), x, carried, max_steps, valid, rows, observe
-        )
+        if settings.starts is None:
+            return descend(problem, settings, x)
+        ends = in_lanes(descend, problem, x.size, settings._replace(starts=None), settings.starts)
+        best, minima = compare(problem, x, ends.solution)
+        return jax.tree.map(lambda lanes: lanes[best], ends)._replace(minima=minima)
+
+
+def solution_from(problem: Problem, x: Array, max_steps: Array, valid: Array) -> Solution:
+    """By the default method, with no derivative."""
+    settings = _Settings(default_method(problem), x, None, Goal(), max_steps, valid, None)
+    return _descend(0, problem, settings, x).solution
 
 
 def _resumed(resume: Result, start: Any, variables: Layout, name: str) -> Array:
     if resume._method != name:
         raise ValueError(
             f"`resume` comes from the method {resume._method}, and this solve uses {name}; pass "
-            "that method, or start afresh with x0=result.x."
+            "that method, or start afresh from result.x."
         )
     shapes = [leaf.shape for leaf in jax.tree.leaves(resume.x) if is_floating(leaf)]
     if shapes != variables.shapes:
         raise ValueError(
-            f"`resume` holds variables of shapes {shapes}, and `x0` has {variables.shapes}; pass "
-            "a result of the same problem."
+            f"`resume` holds variables of shapes {shapes}, and the start has {variables.shapes}; "
+            "pass a result of the same problem."
         )
     if other := first_other_name(start, variable_names(resume.x)):
         raise ValueError(
-            f"`resume` holds the variable {other[1]!r} where `x0` has {other[0]!r}; pass a result "
-            "of the same problem."
+            f"`resume` holds the variable {other[1]!r} where the start has {other[0]!r}; pass a "
+            "result of the same problem."
         )
     return variables.flatten(resume.x)
 
@@ -92,7 +110,7 @@ def solve_flat(flat: Flattened) -> tuple[Result, loop.Outcome]:
     goal = Goal(*(None if value is None else jnp.asarray(value, x.dtype) for value in call.goal))
     max_steps = jnp.asarray(call.max_steps, jnp.int32)
     observe = None if call.monitor is None else _Observer(call.monitor, call.start)
-    settings = _Settings(method, x, carried, goal, max_steps, flat.valid, observe)
+    settings = _Settings(method, x, carried, goal, max_steps, flat.valid, observe, call.starts)
     outcome = differentiable(functools.partial(_iterate, call.history), problem, settings)
     return _result(flat, outcome, method._name), outcome
 
@@ -102,7 +120,7 @@ def _without_nan(array: Array) -> Array:
 
 
 def _result(flat: Flattened, outcome: loop.Outcome, method: str) -> Result:
-    call, variables, (solution, work, rows) = flat.call, flat.variables, outcome
+    call, variables, (solution, work, rows, _) = flat.call, flat.variables, outcome
     if call.avoids_nan:
         rows = jax.tree.map(_without_nan, rows)
     value = aux = None
@@ -159,10 +177,15 @@ def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: A
 
     # A solve may try a point outside the function's domain, and steps back from it.
     with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
-        output = compiled() if call.monitor is None else call.monitor.wait_for(compiled)
-    if call.avoids_nan and is_outermost() and getattr(output, "status", None) == Status.NONFINITE:
+        output = compiled() if call.monitor is None else call.monitor.wait_for(compiled, _status)
+    if call.avoids_nan and is_outermost() and _status(output) == Status.NONFINITE:
         _show_nan(call, data)
     return output
+
+
+def _status(output: Any) -> Any:
+    """That of a result, or of the one among a fit's fields. Other outputs have none."""
+    return getattr(output.get("result") if type(output) is dict else output, "status", None)
 
 
 def _show_nan(call: Call, data: tuple[Any, ...]) -> None:

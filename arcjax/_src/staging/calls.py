@@ -86,8 +86,12 @@ def staged(call: Call, *data: Any) -> Call:
         within = within[0], stage("within", within[1], x)
     if callable(outer):
         outer = stage("h", outer, _as_seen_by_h(eq.output))
+    loss = call.loss
+    if callable(loss):
+        loss = stage("loss", loss, _floating_type((1,), Layout(call.start).dtype))
     return call._replace(
         function=function,
+        loss=loss,
         args=arrays(args),
         within=within,
         eq=eq,

@@ -1,0 +1,1 @@
+"""The one way in for a user's data, whatever holds them."""

@@ -1,0 +1,81 @@
+"""What a fit minimizes: a likelihood as it is given, or a model's misfit to data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from arcjax._src.config import debugs_nans
+from arcjax._src.fitting import model as models
+from arcjax._src.fitting.weights import Data, Weighted
+from arcjax._src.parts.problem import Goal
+from arcjax._src.problem.call import Call
+from arcjax._src.problem.flatten import Flattened
+from arcjax._src.run import solve
+
+
+def _with_args(function: Callable[..., Any], args: Any, params: Any, x: Any, *_: Any) -> Any:
+    return function(params, x, *args)
+
+
+class Objective(NamedTuple):
+    call: Call  # With `data`, its function is the user's model.
+    data: Data | None = None
+
+    def run(self, function: Callable[..., Any], *others: Any) -> Any:
+        """`function(call, data, *others)`, compiled."""
+        call, data = self
+        if data is None:
+            return solve.run(call, function, None, *others)
+        if data.args is None:
+            model = models.bound(call.function, data.x, call.args)
+        else:
+            model = models.bound(call.function, data.x, data.args)
+            model = jax.tree_util.Partial(_with_args, model, data.args)
+        call, rest = call._replace(function=model), data._replace(args=None)
+        return solve.run(call, function, rest, *others, data=(data.x,))
+
+    def kept(self) -> "Objective":
+        """All that defines it, and nothing of one solve. Like fits then have one structure."""
+        unset: Any = dict.fromkeys(("start", "starts", "max_steps", "method", "monitor", "resume"))
+        scale = self.call.f_scale
+        call = self.call._replace(
+            **unset,
+            goal=Goal(),
+            history=0,
+            avoids_nan=False,
+            f_scale=None if self.call.loss in (None, "linear") else _as_array(scale),
+        )
+        return Objective(call, self.data and self.data._replace(omit=True))
+
+    def starting_at(self, start: Any, max_steps: int) -> "Objective":
+        """One that was kept, ready for another solve."""
+        call = self.call._replace(
+            start=start, max_steps=np.int32(max_steps), avoids_nan=debugs_nans()
+        )
+        return self._replace(call=call)
+
+
+def _as_array(number: Any) -> Any:
+    return number if hasattr(number, "dtype") else np.float64(number)
+
+
+def flattened(call: Call, weighted: Weighted | None, x: Any) -> Flattened:
+    """The problem of a staged call: for data with these predictors, or for a likelihood."""
+    if weighted is None:
+        return Flattened(call)
+
+    def residuals(params: Any, *args: Any) -> Any:
+        output = call.function(params, x, *args)
+        if call.has_aux:
+            return weighted.residuals(output[0]), output[1]
+        return weighted.residuals(output)
+
+    flat = Flattened(call._replace(function=residuals))
+    flat.valid &= weighted.valid
+    resolution = weighted.resolution(flat.problem.precision).astype(flat.x.dtype)
+    flat.problem = dataclasses.replace(flat.problem, resolution=lax.stop_gradient(resolution))
+    return flat

@@ -1,0 +1,102 @@
+"""Predictors by name: data frames, record arrays and dicts, and their columns of text."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from arcjax._src import checks
+
+
+def column_names(xdata: Any) -> list[Any] | None:
+    """Those of a table from pandas, Polars, Arrow, Astropy, xarray or NumPy."""
+    if names := getattr(getattr(xdata, "dtype", None), "names", None):
+        return list(names)
+    for attribute in ("column_names", "variables", "columns"):
+        if hasattr(type(xdata), attribute):
+            return list(getattr(xdata, attribute))
+    return None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Frame:
+    """What a model gets in place of a table."""
+
+    _columns: Mapping[Any, Any]
+
+    def __getitem__(self, name: Any) -> Any:
+        if isinstance(name, list):
+            columns = [self[each] for each in name]
+            return checks.numpy_for(columns).stack(columns, axis=-1)
+        if not isinstance(name, str):
+            raise TypeError(f"`xdata` is a table, and {name!r:.40} is no name of a column.")
+        return self._columns[name]
+
+    def __getattr__(self, name: str) -> Any:
+        # A model that takes the table as one array may ask for `T`.
+        if name.startswith("_") or hasattr(np.ndarray, name) or name not in self._columns:
+            raise AttributeError(f"`xdata` is a table without {name!r}; use x['name'] on it.")
+        return self._columns[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+
+class _Recorder(Mapping[Any, Any]):
+    """Reads a column only when it is asked for."""
+
+    def __init__(self, names: list[Any], column: Callable[[Any], Any]) -> None:
+        self.names, self._column, self.used = names, column, set[Any]()
+
+    def __getitem__(self, name: Any) -> Any:
+        if name not in self.names:
+            raise KeyError(f"`xdata` has no column {name!r}; use one of {self.names[:20]}.")
+        self.used.add(name)
+        return self._column(name)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def used_columns(
+    xdata: Any, column: Callable[[Any], Any], trial: Callable[[Any], Any]
+) -> list[Any] | None:
+    """The names that the model reads in `trial`, or `None` if it takes `xdata` as a whole."""
+    recorder = _Recorder(column_names(xdata) or list(xdata), column)
+    if type(xdata) is dict:
+        with contextlib.suppress(Exception):  # The model may need a real dict, or JAX's arrays.
+            trial(recorder)
+            return [name for name in recorder.names if name in recorder.used]
+        return None
+    try:
+        trial(Frame(recorder))
+    except Exception as error:
+        if recorder.used or isinstance(error, KeyError):
+            raise
+    return [name for name in recorder.names if name in recorder.used] or None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """A column that JAX cannot hold, such as text, as the places of its entries among `names`."""
+
+    codes: Any
+    names: tuple[Any, ...] = dataclasses.field(metadata={"static": True})
+    dtype: np.dtype = dataclasses.field(metadata={"static": True})
+
+    def values(self) -> np.ndarray:
+        return np.array(self.names, self.dtype)[np.asarray(self.codes)]
+
+
+def as_labels(values: np.ndarray) -> Labels:
+    places: dict[Any, int] = {}
+    codes = [places.setdefault(entry, len(places)) for entry in values.flat]
+    return Labels(np.array(codes, np.int32).reshape(values.shape), tuple(places), values.dtype)
