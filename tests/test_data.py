@@ -230,18 +230,18 @@ def test_units_are_converted_or_refused():
         curve_fit(lambda x, a, origin: a * (x - origin), X * u.m, Y, args=(5 * u.cm,))
 
 
-def test_dates_count_in_a_calendar_unit_and_are_otherwise_refused():
+def test_dates_count_in_a_chosen_unit_and_are_otherwise_refused():
     days = np.datetime64("1970-01-01") + X.astype(int)
-    for dates in (days, days.tolist(), X.astype("m8[D]")):
+    for dates in (days, days.tolist(), X.astype("m8[D]"), X.astype("m8[s]")):
         close(curve_fit(line, dates, Y).params, LINE)
     fit = curve_fit(line, np.where(X == 2, np.datetime64("NaT", "D"), days), Y, nan_policy="omit")
     kept = np.polyfit(X[X != 2], Y[X != 2], 1)
     close(fit.predict(pd.to_datetime(["1970-01-03 12:00"])), np.polyval(kept, [2.5]))
     with pytest.raises(ValueError, match="`xdata` is nan at row 1"):
         curve_fit(line, np.where(X == 2, np.datetime64("NaT", "D"), days), Y)
-    stamps = pd.Series(days)
+    stamps, nanoseconds = pd.Series(days), days.astype("M8[ns]")
     zoned, python = stamps.dt.tz_localize("UTC"), [datetime.timedelta(day) for day in X]
-    for dates in (stamps, stamps.where(X != 2), stamps - stamps[0], zoned, python):
+    for dates in (stamps, stamps.where(X != 2), stamps - stamps[0], zoned, python, nanoseconds):
         with pytest.raises(TypeError, match="`xdata` holds dates"):
             curve_fit(line, dates, Y, nan_policy="omit")
 
@@ -331,3 +331,34 @@ def test_a_table_gives_its_columns_by_name():
     close(curve_fit(days, frame, Y).params, LINE)
     whole = pd.DataFrame({"T": X, "one": 1})
     close(curve_fit(lambda x, a, b: a * x.T[0] + b * x[:, 1], whole, Y).params, LINE)
+
+
+@pytest.mark.parametrize(
+    "xdata, taken",
+    [
+        (pd.Series(X), lambda x: x.values),
+        (pd.DataFrame({"u": X}), lambda x: x.iloc[:, 0]),
+        (pd.DataFrame({"u": X, "site": "a"}), lambda x: x["u"].to_numpy() * (x.site.values == "a")),
+    ],
+)
+def test_a_model_may_take_arrays_out_of_pandas(xdata, taken):
+    close(curve_fit(lambda x, a, b: line(taken(x), a, b), xdata, Y).params, LINE)
+
+
+def test_a_table_in_args_is_read_by_name_or_as_one_array():
+    frame = pd.DataFrame({"x": X, "y": Y})
+    residuals = lambda p, rows: line(rows["x"], *p) - rows["y"]
+    close(arcjax.least_squares(residuals, [1, 1], (frame,)).x, LINE)
+    with compilations() as compiled:
+        for table in (frame.assign(site="a"), np.rec.fromarrays([X, Y.astype(">f8")], names="x,y")):
+            close(arcjax.least_squares(residuals, [1, 1], (table,)).x, LINE)
+        close(arcjax.least_squares(residuals, [1, 1], (frame.assign(y=2 * Y),)).x, 2 * LINE)
+    assert not compiled
+    by_place = lambda p, rows: line(rows[:, 0], *p) - rows[:, 1]
+    close(arcjax.least_squares(by_place, [1, 1], (frame,)).x, LINE)
+    fit = curve_fit(lambda _, a, b, rows: line(rows.x, a, b), frame, Y, args=(frame,))
+    close(fit.params, LINE)
+    above = arcjax.minimize(lambda p, _: p, 50.0, (frame,), ineq=lambda p, rows: p - rows["y"])
+    close(above.x, Y.max(), 1e-6)
+    with pytest.raises(KeyError, match="`args` has no column 'y'"):
+        arcjax.least_squares(residuals, [1, 1], (frame[["x"]],))

@@ -1,12 +1,14 @@
-"""The arrays in `args`."""
+"""The arrays and tables in `args`."""
 
-from collections.abc import Sequence
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from arcjax._src.data import arrays, digits, units
+from arcjax._src.data import arrays, digits, tables, units
 from arcjax._src.data.columns import Column, each_column, read
 
 
@@ -48,15 +50,46 @@ def for_jax(values: Any, fitting: bool) -> Any:
     return arrays.at_most_double(values)
 
 
+def _plain(column: Column, fitting: bool) -> Any:
+    if np.any(column.masked):
+        raise ValueError(
+            "`args` has an array with masked entries, which a function would see as numbers; "
+            "pass array.compressed(), or array.filled(0) and the mask, or call curve_fit."
+        )
+    return for_jax(column.values, fitting) if column.is_numeric else column.values
+
+
 def plain_args(args: Any, fitting: bool) -> Any:
     """With arrays that JAX reads rightly."""
+    return each_column(lambda column: _plain(column, fitting), read_args(args))
 
-    def plain(column: Column) -> Any:
-        if np.any(column.masked):
-            raise ValueError(
-                "`args` has an array with masked entries, which a function would see as numbers; "
-                "pass array.compressed(), or array.filled(0) and the mask, or call curve_fit."
-            )
-        return for_jax(column.values, fitting)
 
-    return each_column(plain, read_args(args))
+def _named_column(table: Any, fitting: bool, name: Any) -> np.ndarray:
+    return tables.host_copy(_plain(read("args", table[name]), fitting))
+
+
+def with_tables(args: Any, fitting: bool, *trials: Callable[[Any], Any]) -> Any:
+    """With a `Frame` for each table that one of the `trials` of `args` reads by name.
+
+    Its columns reach the program as arrays that the function closes over.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    recorders = {
+        place: tables.Recorder("args", names, functools.partial(_named_column, leaf, fitting))
+        for place, leaf in enumerate(leaves)
+        if (isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"))
+        and (names := tables.column_names(leaf))
+    }
+    if not recorders:
+        return args
+
+    def framed(chosen: dict[int, tables.Recorder]) -> Any:
+        return structure.unflatten(
+            tables.Frame(chosen[place]) if place in chosen else leaf
+            for place, leaf in enumerate(leaves)
+        )
+
+    for trial in trials:
+        with contextlib.suppress(Exception):  # The solve's own trace shows any true fault.
+            trial(framed(recorders))
+    return framed({place: recorder for place, recorder in recorders.items() if recorder.used})

@@ -59,9 +59,7 @@ class Column:
 
     def counted(self, name: str) -> "Column":
         """With times as numbers, if their unit is plain."""
-        if self.values.dtype.kind not in "mM":
-            return self
-        return self.in_unit(name, units.calendar_unit(self.values.dtype))
+        return self.in_unit(name, self.unit) if self.values.dtype.kind in "mM" else self
 
     def numbers(self, name: str) -> "Column":
         """As `counted`, but what is no number is refused."""
@@ -129,10 +127,12 @@ def _of_container(name: str, value: Any) -> Column:
         value = value.magnitude
     if has_mask(value):
         masked = False if value.mask is None else np.asarray(value.mask)
-        value = getattr(value, "unmasked", value) if hasattr(value, "__array__") else value.data
+        value = getattr(value, "unmasked" if hasattr(value, "__array__") else "data", value)
     values = arrays.from_objects(arrays.as_array(name, value))
     if values.dtype.names:
         raise TypeError(f"`{name}` is a table; pass one of its columns {values.dtype.names}.")
+    if values.dtype.kind in "mM":
+        unit = units.of_times(value, values.dtype)
     return Column(values, np.any(masked) and np.broadcast_to(masked != 0, values.shape), unit)
 
 

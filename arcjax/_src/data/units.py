@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-# Someone chose one of these. A second or less is only the resolution at which times are stored.
-_CALENDAR_UNITS = ("Y", "M", "W", "D", "h", "m")
+# Someone chose one of these. A finer one is only the resolution at which times are stored, and so
+# are seconds in a library such as pandas, which infers it.
+_CALENDAR_UNITS, _SECONDS = ("Y", "M", "W", "D", "h", "m"), ("s", "ms")
 
 
 def unit_of(value: Any) -> Any:
@@ -18,8 +19,10 @@ def unit_of(value: Any) -> Any:
     return str(text["units"]) if isinstance(text, dict) and "units" in text else None
 
 
-def calendar_unit(dtype: np.dtype) -> np.dtype | None:
-    return dtype if np.datetime_data(dtype)[0] in _CALENDAR_UNITS else None
+def of_times(container: Any, dtype: np.dtype) -> np.dtype | None:
+    """The dtype, if counting in it is plainly what was meant."""
+    plain = _CALENDAR_UNITS if hasattr(container, "to_numpy") else _CALENDAR_UNITS + _SECONDS
+    return dtype if np.datetime_data(dtype)[0] in plain else None
 
 
 def _converted(values: Any, unit: Any, target: Any) -> np.ndarray:

@@ -14,12 +14,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from arcjax._src.data.tables import Labels, host_copy
 from arcjax._src.fitting import parameters
-from arcjax._src.fitting.tables import Labels
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.problem.packing import Packed, is_array
-from arcjax._src.problem.tracing import make_jaxpr
-from arcjax._src.problem.variables import default_float, is_floating, is_random_key
+from arcjax._src.problem.variables import default_float, is_random_key
 
 # With more arrays of integers than this, a model is not tried on each alone as its indices.
 MOST_INDEX_TRIALS = 4
@@ -54,9 +53,9 @@ def _traced_forms(inputs: Any, known: Known) -> Iterator[Any]:
 
 def _on_host(leaf: Any) -> Any:
     if type(leaf) is Labels:
-        return leaf.values()
+        return host_copy(leaf.values())
     stays = isinstance(leaf, jax.core.Tracer) or not is_array(leaf) or is_random_key(leaf)
-    return leaf if stays else np.array(leaf)  # a copy, which the model may write to
+    return leaf if stays else host_copy(leaf)
 
 
 def _forms(inputs: Any, known: Known) -> Iterator[tuple[Any, Any]]:
@@ -86,11 +85,3 @@ def bound(model: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> Callable[
 
 def on_device(inputs: Any) -> Any:
     return jax.tree.map(jnp.asarray, Packed.of(inputs)).unpack()
-
-
-def traced(function: Callable[..., Any], start: Any, *inputs: Any) -> tuple[Any, Any]:
-    """The jaxpr of `function(start, *inputs)`, and the shapes that it returns."""
-    variables, given = Packed.of(start, is_floating), Packed.of(inputs)
-    call = lambda p, rest: Packed.of(function(p.unpack(), *rest.unpack()))
-    closed, output = make_jaxpr("model", call, variables, given)
-    return closed, output.unpack()

@@ -8,7 +8,7 @@ import numpy as np
 
 from arcjax._src import checks
 from arcjax._src.data import columns, digits
-from arcjax._src.data.arguments import for_jax, read_args
+from arcjax._src.data.arguments import for_jax, read_args, with_tables
 from arcjax._src.data.columns import Column, columns_in, each_column
 from arcjax._src.fitting import model as models
 from arcjax._src.fitting import parameters, predictors, rows
@@ -16,6 +16,7 @@ from arcjax._src.fitting.gaps import Gaps, Inputs, refuse, unusable, without_row
 from arcjax._src.fitting.predictors import Reader, floating, for_model, widened
 from arcjax._src.fitting.sigma import Errors
 from arcjax._src.fitting.weights import Data
+from arcjax._src.problem.tracing import trace_at
 from arcjax._src.problem.variables import Layout
 
 
@@ -34,7 +35,7 @@ class _Model:
         self.dtype = predictors.widest_real(Layout(start).dtypes)
 
     def __call__(self, x: Any, args: Any) -> tuple[Any, Any]:
-        return models.traced(models.bound(self._function, x, args), self._start, x, *args)
+        return trace_at("model", models.bound(self._function, x, args), self._start, x, *args)
 
     def unmended(self, tree: Any) -> Any:
         return each_column(lambda column: for_model(column.values, self.dtype), tree)
@@ -42,7 +43,7 @@ class _Model:
     def on_table(self, table: Any, args: Any) -> None:
         given = self.unmended(read_args(args))
         predict = lambda params: parameters.predict(self._function, table, params, given)
-        models.traced(predict, self._start)
+        trace_at("model", predict, self._start)
 
 
 def _values(y: Column, gaps: Gaps) -> tuple[Any, bool]:
@@ -101,7 +102,10 @@ def observe(
 ) -> Observations:
     checks.one_of("nan_policy", nan_policy, ("raise", "omit"))
     model = _Model(function, start)
-    reader, x = Reader.of(xdata, lambda table: model.on_table(table, args)).first(xdata)
+    read = lambda args: Reader.of(xdata, lambda table: model.on_table(table, args)).first(xdata)
+    trial = lambda args: model(*model.unmended((read(args)[1], read_args(args))))
+    args = with_tables(args, True, trial)
+    reader, x = read(args)
     y = floating("ydata", columns.read("ydata", ydata))
     args = read_args(args, (*reader.units, y.unit))
     # One number is the target of every value that an implicit model returns.

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src import checks
-from arcjax._src.data import arrays, columns, digits
+from arcjax._src.data import arrays, columns, digits, tables
 from arcjax._src.data.columns import Column, columns_in, each_column
-from arcjax._src.fitting import tables
 from arcjax._src.fitting.rows import Alignment
 from arcjax._src.problem.variables import default_float, is_floating, is_number, is_random_key
 
@@ -94,6 +93,11 @@ def for_model(values: Any, dtype: Any) -> Any:
     return widened(values, dtype) if arrays.is_numeric(values) else tables.as_labels(values)
 
 
+def _for_trial(values: Any) -> Any:
+    values = arrays.at_most_double(values)
+    return tables.host_copy(values) if isinstance(values, np.ndarray) else values
+
+
 def with_nan(tree: Any, dtype: Any) -> Any:
     """Its columns for a model, with NaN for each masked number."""
 
@@ -123,7 +127,7 @@ class Reader:
 
         def column(name: Any) -> Any:
             read = each_column(lambda found: found.counted("xdata"), _in_tree(xdata[name]))
-            return each_column(lambda found: arrays.at_most_double(found.values).copy(), read)
+            return each_column(lambda found: _for_trial(found.values), read)
 
         names = tables.used_columns(xdata, column, trial)
         return Reader(None if names is None else tuple(names), is_dict)

@@ -1,6 +1,7 @@
 """The arguments of `scipy.optimize.curve_fit`, so that a call written for it works as it stands."""
 
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -33,7 +34,7 @@ def _translated(keywords: dict[str, Any]) -> dict[str, Any]:
     own = {}
     for name, value in keywords.items():
         if name in ("maxfev", "max_nfev"):  # 0 and None both mean SciPy's default.
-            limit = int(min(value, 2**31)) if isinstance(value, float) else value
+            limit = int(min(float(value), 2**31)) if isinstance(value, numbers.Real) else value
             own |= {"max_steps": limit} if value else {}
         elif name == "method" and isinstance(value, str):
             if value not in _METHODS:

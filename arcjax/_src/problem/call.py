@@ -8,13 +8,14 @@ import numpy as np
 
 from arcjax._src import checks
 from arcjax._src.config import debugs_nans
-from arcjax._src.data.arguments import plain_args
+from arcjax._src.data.arguments import plain_args, with_tables
 from arcjax._src.methods.base import Method
 from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.bounds import as_box, flat_bounds, spread
 from arcjax._src.problem.losses import LOSSES, Loss
 from arcjax._src.problem.scipy_constraints import Constraint, parse_constraints
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
+from arcjax._src.problem.tracing import trace_at
 from arcjax._src.problem.variables import Layout, as_variables
 from arcjax._src.result import Result
 from arcjax._src.run.monitor import Monitor
@@ -46,6 +47,15 @@ class Call(NamedTuple):
     avoids_nan: bool  # in the result of a sound solve, for the sake of `jax_debug_nans`
     outer: Any = None  # h, in which case `eq` is c and the objective is function + h(c)
     starts: Any = None  # flat rows to solve from, of which the first is `start`
+
+
+def _arguments(args: Any, start: Any, functions: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:
+    def trial(function: Callable[..., Any]) -> Callable[[Any], Any]:
+        return lambda args: trace_at("fun", function, start, *plain_args(args, fitting))
+
+    trials = (trial(function) for function in functions if function is not None)
+    args = with_tables(args if isinstance(args, tuple) else (args,), fitting, *trials)
+    return plain_args(args, fitting)
 
 
 def _region(bounds: Any, within: Any, start: Any, pairs: bool) -> tuple[Any, Any]:
@@ -134,7 +144,7 @@ def describe(
         name,
         function,
         start,
-        plain_args(args if isinstance(args, tuple) else (args,), fitting=squares),
+        _arguments(args, start, (function, eq, ineq), fitting=squares),
         bool(has_aux),
         loss if squares else None,
         f_scale,

@@ -13,6 +13,8 @@ from jax.extend import core
 from arcjax._src.config import users_precision
 from arcjax._src.problem import jaxprs, modes, singularities
 from arcjax._src.problem.arguments import without_tracer
+from arcjax._src.problem.packing import Packed
+from arcjax._src.problem.variables import is_floating
 
 _CUSPS = ("sqrt", "cbrt", "pow", "atan2", "asin", "acos", "acosh")
 
@@ -66,6 +68,14 @@ def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any
             f"`{name}` needs the value of a traced number, as `if`, `float` and `math` do; "
             "use jnp.where, jax.lax.cond and jax.numpy in it."
         ) from error
+
+
+def trace_at(name: str, function: Callable[..., Any], start: Any, *inputs: Any) -> tuple[Any, Any]:
+    """The same for `function(start, *inputs)`, whose pytrees may hold more than arrays."""
+    variables, given = Packed.of(start, is_floating), Packed.of(inputs)
+    call = lambda p, rest: Packed.of(function(p.unpack(), *rest.unpack()))
+    closed, output = make_jaxpr(name, call, variables, given)
+    return closed, output.unpack()
 
 
 def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = True) -> Traced:

@@ -1,4 +1,4 @@
-"""Predictors by name: data frames, record arrays and dicts, and their columns of text."""
+"""Data by name: data frames, record arrays and dicts, and their columns of text."""
 
 import contextlib
 import dataclasses
@@ -21,10 +21,27 @@ def column_names(xdata: Any) -> list[Any] | None:
     return None
 
 
+class _Series(np.ndarray):
+    """An array that also answers the ways in which one is taken out of pandas."""
+
+    def to_numpy(self, dtype: Any = None) -> np.ndarray:
+        return np.asarray(self, dtype)
+
+    values = iloc = property(to_numpy)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+
+def host_copy(values: Any) -> np.ndarray:
+    """For a user's function, which may write to it."""
+    return np.array(values).view(_Series)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Frame:
-    """What a model gets in place of a table."""
+    """What a user's function gets in place of a table."""
 
     _columns: Mapping[Any, Any]
 
@@ -33,30 +50,36 @@ class Frame:
             columns = [self[each] for each in name]
             return checks.numpy_for(columns).stack(columns, axis=-1)
         if not isinstance(name, str):
-            raise TypeError(f"`xdata` is a table, and {name!r:.40} is no name of a column.")
+            raise TypeError(f"This table is read by name, and {name!r:.40} is no column's.")
         return self._columns[name]
 
     def __getattr__(self, name: str) -> Any:
         # A model that takes the table as one array may ask for `T`.
         if name.startswith("_") or hasattr(np.ndarray, name) or name not in self._columns:
-            raise AttributeError(f"`xdata` is a table without {name!r}; use x['name'] on it.")
+            raise AttributeError(f"This table has no {name!r}; take its columns as x['name'].")
         return self._columns[name]
 
     def __len__(self) -> int:
         return len(next(iter(self._columns.values())))
 
 
-class _Recorder(Mapping[Any, Any]):
+class Recorder(Mapping[Any, Any]):
     """Reads a column only when it is asked for."""
 
-    def __init__(self, names: list[Any], column: Callable[[Any], Any]) -> None:
-        self.names, self._column, self.used = names, column, set[Any]()
+    # A mapping's own would read the columns.
+    __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]
+
+    def __init__(self, label: str, names: list[Any], column: Callable[[Any], Any]) -> None:
+        self._label, self.names, self._column, self.used = label, names, column, set[Any]()
 
     def __getitem__(self, name: Any) -> Any:
-        if name not in self.names:
-            raise KeyError(f"`xdata` has no column {name!r}; use one of {self.names[:20]}.")
         self.used.add(name)
+        if name not in self.names:
+            raise KeyError(f"`{self._label}` has no column {name!r}; use one of {self.names[:20]}.")
         return self._column(name)
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self.names
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.names)
@@ -69,7 +92,7 @@ def used_columns(
     xdata: Any, column: Callable[[Any], Any], trial: Callable[[Any], Any]
 ) -> list[Any] | None:
     """The names that the model reads in `trial`, or `None` if it takes `xdata` as a whole."""
-    recorder = _Recorder(column_names(xdata) or list(xdata), column)
+    recorder = Recorder("xdata", column_names(xdata) or list(xdata), column)
     if type(xdata) is dict:
         with contextlib.suppress(Exception):  # The model may need a real dict, or JAX's arrays.
             trial(recorder)
@@ -77,8 +100,8 @@ def used_columns(
         return None
     try:
         trial(Frame(recorder))
-    except Exception as error:
-        if recorder.used or isinstance(error, KeyError):
+    except Exception:
+        if recorder.used:
             raise
     return [name for name in recorder.names if name in recorder.used] or None
 
