@@ -2,11 +2,16 @@ import argparse
 
 import jax
 
-from benchmarks import costs, cutest, reuse, workloads
+from benchmarks import costs, cutest, fitting, reuse, workloads
 from benchmarks.timing import header
 
 tasks = {task.__name__: task for task in workloads.WORKLOADS}
-suites = {"costs": costs.run, "closures": reuse.closures, "cutest": cutest.run}
+suites = {
+    "costs": costs.run,
+    "closures": reuse.closures,
+    "fitting": fitting.run,
+    "cutest": cutest.run,
+}
 long = {"programs": reuse.programs}
 parser = argparse.ArgumentParser(description="Time arcjax beside its peers.")
 known = [*tasks, *suites, *long]
