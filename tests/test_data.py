@@ -337,7 +337,7 @@ def test_a_table_gives_its_columns_by_name():
     "xdata, taken",
     [
         (pd.Series(X), lambda x: x.values),
-        (pd.DataFrame({"u": X}), lambda x: x.iloc[:, 0]),
+        (pd.DataFrame({"u": X}), lambda x: np.zeros(len(x)) + x.iloc[:, 0]),
         (pd.DataFrame({"u": X, "site": "a"}), lambda x: x["u"].to_numpy() * (x.site.values == "a")),
     ],
 )
@@ -354,7 +354,7 @@ def test_a_table_in_args_is_read_by_name_or_as_one_array():
             close(arcjax.least_squares(residuals, [1, 1], (table,)).x, LINE)
         close(arcjax.least_squares(residuals, [1, 1], (frame.assign(y=2 * Y),)).x, 2 * LINE)
     assert not compiled
-    by_place = lambda p, rows: line(rows[:, 0], *p) - rows[:, 1]
+    by_place = lambda p, rows: 1 / len(rows) * (line(rows[:, 0], *p) - rows[:, 1])
     close(arcjax.least_squares(by_place, [1, 1], (frame,)).x, LINE)
     fit = curve_fit(lambda _, a, b, rows: line(rows.x, a, b), frame, Y, args=(frame,))
     close(fit.params, LINE)

@@ -75,10 +75,9 @@ def with_tables(args: Any, fitting: bool, *trials: Callable[[Any], Any]) -> Any:
     """
     leaves, structure = jax.tree.flatten(args)
     recorders = {
-        place: tables.Recorder("args", names, functools.partial(_named_column, leaf, fitting))
+        place: tables.Recorder("args", leaf, functools.partial(_named_column, leaf, fitting))
         for place, leaf in enumerate(leaves)
-        if (isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy"))
-        and (names := tables.column_names(leaf))
+        if (isinstance(leaf, np.ndarray) or hasattr(leaf, "to_numpy")) and tables.column_names(leaf)
     }
     if not recorders:
         return args

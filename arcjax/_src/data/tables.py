@@ -11,13 +11,13 @@ import numpy as np
 from arcjax._src import checks
 
 
-def column_names(xdata: Any) -> list[Any] | None:
+def column_names(table: Any) -> list[Any] | None:
     """Those of a table from pandas, Polars, Arrow, Astropy, xarray or NumPy."""
-    if names := getattr(getattr(xdata, "dtype", None), "names", None):
+    if names := getattr(getattr(table, "dtype", None), "names", None):
         return list(names)
     for attribute in ("column_names", "variables", "columns"):
-        if hasattr(type(xdata), attribute):
-            return list(getattr(xdata, attribute))
+        if hasattr(type(table), attribute):
+            return list(getattr(table, attribute))
     return None
 
 
@@ -60,7 +60,9 @@ class Frame:
         return self._columns[name]
 
     def __len__(self) -> int:
-        return len(next(iter(self._columns.values())))
+        # A function that takes the table as one array may ask too, so this reads no column.
+        table = self._columns.table if isinstance(self._columns, Recorder) else self._columns
+        return len(table[next(iter(self._columns))])
 
 
 class Recorder(Mapping[Any, Any]):
@@ -69,8 +71,9 @@ class Recorder(Mapping[Any, Any]):
     # A mapping's own would read the columns.
     __eq__, __hash__ = object.__eq__, object.__hash__  # pyright: ignore[reportAssignmentType]
 
-    def __init__(self, label: str, names: list[Any], column: Callable[[Any], Any]) -> None:
-        self._label, self.names, self._column, self.used = label, names, column, set[Any]()
+    def __init__(self, label: str, table: Any, column: Callable[[Any], Any]) -> None:
+        self._label, self.table, self._column = label, table, column
+        self.names, self.used = column_names(table) or list(table), set[Any]()
 
     def __getitem__(self, name: Any) -> Any:
         self.used.add(name)
@@ -92,7 +95,7 @@ def used_columns(
     xdata: Any, column: Callable[[Any], Any], trial: Callable[[Any], Any]
 ) -> list[Any] | None:
     """The names that the model reads in `trial`, or `None` if it takes `xdata` as a whole."""
-    recorder = Recorder("xdata", column_names(xdata) or list(xdata), column)
+    recorder = Recorder("xdata", xdata, column)
     if type(xdata) is dict:
         with contextlib.suppress(Exception):  # The model may need a real dict, or JAX's arrays.
             trial(recorder)
