@@ -52,6 +52,8 @@ def test_the_call_gives_scipys_answer(name):
     params, covariance = curve_fit(*arguments, **keywords)
     if name == "a start in float32":  # SciPy then keeps to float32.
         arguments = arguments[:3]
+    if name == "gaps":  # Older versions of SciPy omit no row of `sigma`.
+        arguments, own = (decay, T[T != 1], Y[T != 1]), {"sigma": own["sigma"][T != 1]}
     expected = scipy.optimize.curve_fit(*arguments, **own, **TIGHT)
     np.testing.assert_allclose(params, expected[0], rtol=1e-7)
     np.testing.assert_allclose(covariance, expected[1], rtol=1e-5)
