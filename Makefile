@@ -5,8 +5,9 @@ LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The manual's examples, random problems, other devices, JAX's modes, factorizations, trajectories,
-# the papers, the studies, and a fit's data, statistics and starts
-SLOW := docs trust devices modes kkt control published studies data statistics starts
+# the papers, the studies, sparsity patterns, long runs, and a fit's data, calls and statistics
+SLOW := docs trust devices modes kkt control published studies patterns long_runs
+SLOW += data scipy_calls statistics starts
 SLOW := $(patsubst %,tests/test_%.py,$(SLOW))
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks
