@@ -12,6 +12,8 @@ from jax.custom_batching import custom_vmap
 from arcjax._src.kernels import meshes
 
 T = TypeVar("T")
+# From this many entries, a pass over a vector takes far longer than a branch.
+LONG_PASS = 2**16
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
@@ -94,6 +96,16 @@ def rarely(condition: Array, function: Callable[[Array], T], argument: Array, ot
         return jnp.array(False), function(jnp.where(carry[0], argument, 0))
 
     return while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+
+
+def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:
+    """`function()`, a pass over `size` entries, whose result matters only if `needed`.
+
+    The CPU skips a long pass. An accelerator would wait longer for the branch.
+    """
+    if size < LONG_PASS:
+        return function()
+    return by_platform(lambda: cond(needed, function, lambda: otherwise), function)
 
 
 def differentiable_where(condition: Array, function: Callable[..., T], *arguments: Any) -> T:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.control import computed_once, fori_loop, rarely
-from arcjax._src.kernels.linalg import Operator, dot, gram, matmul, tiny
+from arcjax._src.kernels.linalg import Operator, dot, gram, matmul
 from arcjax._src.kernels.precision import Precision
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all under vmap.
@@ -148,10 +148,3 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
 
     definite = jnp.isfinite(last) & (last > 0)
     return Factor(definite, lambda rows: sweep(rows, True), lambda rows: sweep(rows, False))
-
-
-def tridiagonal_pivot(diagonal: Array, below: Array, size: Array) -> Array:
-    """The last pivot of the leading `size` rows, kept positive."""
-    first = jnp.full((), jnp.inf, diagonal.dtype)
-    pivot = fori_loop(0, size, lambda i, pivot: diagonal[i] - below[i] ** 2 / pivot, first)
-    return jnp.where(pivot > 0, pivot, tiny(pivot))

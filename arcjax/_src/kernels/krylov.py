@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from arcjax._src.kernels.control import cond, fori_loop, while_loop
-from arcjax._src.kernels.linalg import Operator, dot, identity, quotient
+from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, identity, quotient
 
 
 class Recurrence(NamedTuple):
@@ -16,19 +16,28 @@ class Recurrence(NamedTuple):
     precondition: Operator = identity
     restrict: Operator = identity
 
+    def norm(self, vector: Array) -> Array:
+        """0 unless it is finite."""
+        return finite_or_zero(jnp.sqrt(jnp.maximum(dot(vector, self.precondition(vector)), 0)))
+
     def normalize(self, vector: Array) -> tuple[Array, Array]:
-        size = jnp.sqrt(jnp.maximum(dot(vector, self.precondition(vector)), 0))
-        usable = jnp.isfinite(size) & (size > 0)
-        return jnp.where(usable, vector * quotient(1, size), 0), jnp.where(usable, size, 0)
+        size = self.norm(vector)
+        return jnp.where(size > 0, vector * quotient(1, size), 0), size
+
+    def image(
+        self, previous: Array, current: Array, beta: Array, inverse: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Hv − β·`previous`, and α, for the vector v = `current`·`inverse`."""
+        direction = self.precondition(current)
+        image = self.product(direction * inverse) - beta * previous
+        return image, finite_or_zero(dot(direction, image) * inverse)
 
     def advance(self, previous: Array, current: Array, beta: Array) -> tuple[Array, Array, Array]:
         """The next vector, α and the next β. A product that is not finite counts as zero."""
-        direction = self.precondition(current)
-        image = self.product(direction) - beta * previous
-        alpha = dot(direction, image)
+        image, alpha = self.image(previous, current, beta)
         # Restricting last also removes what rounding put outside the subspace earlier.
         following, beta = self.normalize(self.restrict(image - alpha * current))
-        return following, jnp.where(jnp.isfinite(alpha), alpha, 0), beta
+        return following, alpha, beta
 
 
 class Basis(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import autodiff, linalg, polynomial, precision
-from arcjax._src.kernels.control import cond, select
+from arcjax._src.kernels.control import computed_once, cond, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial
 from arcjax._src.parts.problem import Problem
@@ -55,7 +55,7 @@ class Evaluation(NamedTuple):
 
     @staticmethod
     def of(point: Point, curvature: Callable[[], Curvature]) -> "Evaluation":
-        finite = jnp.isfinite(point.value + jnp.sum(0 * point.gradient + 0 * point.x))
+        finite = jnp.isfinite(point.value + dot(point.gradient - point.gradient, point.x))
         return Evaluation(point, finite, curvature)
 
 
@@ -131,7 +131,9 @@ class Products(Model):
         gradient = point.gradient * inverse
         if self.order == 2:
             product = self.product(point, curvature)
-            return polynomial.from_product(gradient, lambda v: product(v * inverse) * inverse)
+            # Within a stencil, XLA would scale each entry again for each of its neighbours.
+            scaled = lambda vector: product(computed_once(vector * inverse)) * inverse
+            return polynomial.from_product(gradient, scaled)
         scaled = jax.grad(lambda step: self.problem.objective(point.x + step * inverse))
         return polynomial.from_directions(gradient, scaled, self.order)
 

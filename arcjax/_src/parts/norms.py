@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels.control import cond, in_any_lane
 from arcjax._src.kernels.equilibration import equilibrate
 from arcjax._src.kernels.linalg import quotient, typical
 from arcjax._src.parts.models import Curvature, Point, Products
@@ -28,6 +29,7 @@ FAINT = 100
 class Scaling(NamedTuple):
     scale: Array | None = None  # zeros until it is first measured
     credit: Array | None = None  # products spent toward the next equilibration
+    inverse: Array | None = None  # of a scale that seldom changes
 
 
 class Norm:
@@ -39,6 +41,11 @@ class Norm:
     def scale(self, scaling: Scaling) -> Array | float:
         assert scaling.scale is not None
         return scaling.scale
+
+    def scales(self, scaling: Scaling) -> tuple[Array | float, Array | float]:
+        """The scale and its inverse."""
+        scale = self.scale(scaling)
+        return scale, 1 / scale if scaling.inverse is None else scaling.inverse
 
     def update(
         self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
@@ -113,27 +120,37 @@ class Equilibrated(Norm):
     memory: float
 
     def blank(self, x: Array) -> Scaling:
-        return Scaling(jnp.zeros_like(x), jnp.int32(0))
+        return Scaling(jnp.zeros_like(x), jnp.int32(0), jnp.zeros_like(x))
 
     def update(
         self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
     ) -> tuple[Scaling, Any]:
-        assert scaling.scale is not None and scaling.credit is not None
-        first, credit = scaling.scale[0] == 0, scaling.credit + step.products
+        last, credit, inverse = scaling
+        assert last is not None and credit is not None and inverse is not None
+        first, credit = last[0] == 0, credit + step.products
         long = (step.products >= min(LONG_STEP, 2 * point.x.size)) & (credit > 0)
-        scale, level, products = equilibrate(
-            self.model.product(point, curvature),
-            jnp.where(first, 1, scaling.scale),
-            wanted=first | long | stale,
-            glance=first,
-            tolerated=ONE_UNIT,
-            seed=credit,
-            floor=functools.partial(_least_rows, point),
+        wanted, product = first | long | stale, self.model.product(point, curvature)
+
+        def measured() -> tuple[Array, Array, Array]:
+            scale, level, products = equilibrate(
+                product,
+                jnp.where(first, 1, last),
+                wanted=wanted,
+                glance=first,
+                tolerated=ONE_UNIT,
+                seed=credit,
+                floor=functools.partial(_least_rows, point),
+            )
+            # A stale scale is forgotten but for its mean, on which σ depends.
+            kept = jnp.maximum(scale * jnp.sqrt(level), self.memory * last)
+            scale = jnp.where(stale & ~first, scale, kept)
+            return scale, 1 / scale, products
+
+        # A resumed solve has a scale, but not yet its inverse.
+        scale, inverse, products = cond(
+            in_any_lane(wanted | (inverse[0] == 0)), measured, lambda: (last, inverse, jnp.int32(0))
         )
-        # A stale scale is forgotten but for its mean, on which σ depends.
-        kept = jnp.maximum(scale * jnp.sqrt(level), self.memory * scaling.scale)
-        scale = jnp.where(stale & ~first, scale, kept)
-        return Scaling(scale, jnp.where(long, -INTERVAL, credit)), products
+        return Scaling(scale, jnp.where(long, -INTERVAL, credit), inverse), products
 
 
 def _least_rows(point: Point, scale: Array, level: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once
+from arcjax._src.kernels.control import computed_once, if_needed
 from arcjax._src.kernels.linalg import dot
 from arcjax._src.parts.models import Evaluation, Point
 from arcjax._src.parts.problem import Problem
@@ -51,7 +51,12 @@ def by_values(point: Point, trial: Point, step: Step, noise: Noise) -> Array:
 def by_values_or_gradients(point: Point, trial: Point, step: Step, noise: Noise) -> Array:
     """Where the difference in f is lost in rounding, the trapezoid rule still measures it."""
     difference = point.value - trial.value
-    trapezoid = dot(point.gradient + trial.gradient, point.x - trial.x) / 2
+    trapezoid = if_needed(
+        AGREEMENT * jnp.abs(difference) <= noise.possible,
+        point.x.size,
+        lambda: dot(point.gradient + trial.gradient, point.x - trial.x) / 2,
+        difference,
+    )
     agrees = jnp.abs(trapezoid - step.decrease) <= AGREEMENT * step.decrease
     doubt = jnp.where(agrees, noise.possible, noise.likely)
     lost = (jnp.abs(difference - trapezoid) <= doubt) | (difference == 0) & (

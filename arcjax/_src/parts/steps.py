@@ -64,9 +64,13 @@ class Local(NamedTuple):
 
     @staticmethod
     def at(
-        point: models.Point, curvature: models.Curvature, model: models.Model, scale: Array | float
+        point: models.Point,
+        curvature: models.Curvature,
+        model: models.Model,
+        scale: Array | float,
+        inverse: Array | float,
     ) -> "Local":
-        taylor = model.polynomial(point, curvature, inverse := 1 / scale)
+        taylor = model.polynomial(point, curvature, inverse)
         return Local(point.x, model.problem.domain, scale, inverse, taylor)
 
     @property

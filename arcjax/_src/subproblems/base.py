@@ -8,8 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
 from arcjax._src.kernels.polynomial import Root
+
+# Products spent looking for negative curvature before a point is called a minimizer.
+PROBE_LENGTH = 12
 
 
 class Quadratic(NamedTuple):
@@ -61,6 +65,17 @@ def quadratic_step(
     return Step(vector, length, slope, -slope - curvature / 2, light, jnp.int32(products))
 
 
+def cubic_length(slope: Array, bend: Array | float, sigma: Array) -> Array:
+    """The t ≥ 0 that minimizes −slope·t + bend·t²/2 + σt³/3."""
+    radical = jnp.sqrt(bend**2 + 4 * sigma * slope)
+    return jnp.where(bend > 0, 2 * slope / (bend + radical), (radical - bend) / (2 * sigma))
+
+
+def first_vector(gradient: Array, request: Request) -> Array:
+    """Of a Krylov space."""
+    return jnp.where(request.probe, linalg.generic_vector(gradient.size, gradient.dtype), gradient)
+
+
 class Subproblem(eqx.Module):
     """Minimizes gᵀs + ½sᵀHs + σ‖s‖³/3."""
 
@@ -86,11 +101,7 @@ class Cauchy(Subproblem):
         size = jnp.sqrt(-dot(direction, model.gradient))
         direction = quotient(direction, size)
         bend = finite_or_zero(dot(direction, model.product(direction)))
-        radical = jnp.sqrt(bend**2 + 4 * request.sigma * size)
-        length = jnp.where(
-            bend > 0, 2 * size / (bend + radical), (radical - bend) / (2 * request.sigma)
-        )
-        length = jnp.where(request.probe, 0, length)
+        length = jnp.where(request.probe, 0, cubic_length(size, bend, request.sigma))
         return quadratic_step(length * direction, length, -length * size, length**2 * bend, 1), ()
 
 

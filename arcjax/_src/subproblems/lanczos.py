@@ -1,6 +1,5 @@
 """The cubic subproblem over growing Krylov spaces, from Hessian products alone."""
 
-import functools
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -9,18 +8,14 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels import factors, krylov, linalg
-from arcjax._src.kernels.control import rarely, while_loop
+from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.subproblems import base, truncated
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
-from arcjax._src.subproblems.continuation import continued
 from arcjax._src.subproblems.secular import SecularRoot, solve_secular
 
-# Products spent looking for negative curvature before a point is called a minimizer.
-PROBE_LENGTH = 12
 # By this dimension λ is known well enough, and more vectors would only leave the cache.
 MOST_VECTORS = 40
-# The relative accuracy of a truncated step's length; the truncation costs more than that.
-ROUGH_LENGTH = 0.02
 
 
 class KrylovSubproblem(Subproblem):
@@ -50,8 +45,7 @@ def begin(
 ) -> tuple[krylov.Recurrence, krylov.Basis]:
     """Start the recurrence from the gradient, or take it up where the last request left it."""
     recurrence = krylov.Recurrence(model.product, model.precondition, model.restrict)
-    gradient = model.gradient
-    start = jnp.where(request.probe, linalg.generic_vector(gradient.size, gradient.dtype), gradient)
+    start = base.first_vector(model.gradient, request)
     return recurrence, krylov.restart(basis, recurrence, model.restrict(start), request.same_model)
 
 
@@ -63,7 +57,7 @@ def exhausted(basis: krylov.Basis, request: Request) -> Array:
     size = jnp.where(k > 0, jnp.abs(basis.alphas[k - 1]), 0)
     row = size + (k > 1) * basis.betas[k - 1]
     noise = jnp.where(request.probe, precision.half * row, 2 * precision.rounding * size)
-    limit = jnp.where(request.probe, min(PROBE_LENGTH, longest, basis.current.size), longest)
+    limit = jnp.where(request.probe, min(base.PROBE_LENGTH, longest, basis.current.size), longest)
     return (basis.betas[k] <= noise) | (k >= limit) | ~request.wanted
 
 
@@ -108,10 +102,7 @@ def lift(
 class _Progress(NamedTuple):
     basis: krylov.Basis
     root: SecularRoot
-    pivot: Array  # the last pivot of T + λI
-    residual: Array  # the model gradient's norm if λ were to stay as it is
-    target: Array
-    checkpoint: Array
+    met: Array
 
 
 class Lanczos(KrylovSubproblem):
@@ -125,6 +116,9 @@ class Lanczos(KrylovSubproblem):
     | `"g"` | ‖∇m‖ ≤ min(κ, √‖g‖)·‖g‖ |
     | `"s"` | ‖∇m‖ ≤ κ·min(1, ‖s‖)·‖g‖, which gives ARC its O(ε^(−3/2)) bound |
     | `"theta"` | ‖∇m‖ ≤ κ‖s‖², the rule of ARp at p = 2 |
+
+    `"adaptive"` tries a ladder of shifts at once, and so has no loop but that over products. The
+    others solve for the shift exactly, by loops over scalars that are slow on an accelerator.
 
     Args:
         rule: When to stop.
@@ -142,85 +136,49 @@ class Lanczos(KrylovSubproblem):
         checks.one_of("rule", self.rule, ("adaptive", "g", "s", "theta"))
         checks.between("kappa", self.kappa, 0, float("inf"))
 
-    def init(self, like: Array) -> krylov.Basis:
-        if self.rule != "adaptive":
-            return super().init(like)
-        rows = min(max(self.kept(like), PROBE_LENGTH), self.longest(like))
-        return krylov.empty_basis(like, rows, self.kept(like))
+    def init(self, like: Array) -> Any:
+        if self.rule == "adaptive":
+            return truncated.blank(like, self.kept(like))
+        return super().init(like)
 
-    def _target(self, gradient: Array, step: Array, shift: Array, forcing: Array) -> Array:
+    def _target(self, gradient: Array, step: Array) -> Array:
         if self.rule == "g":
             return jnp.minimum(self.kappa, jnp.sqrt(gradient)) * gradient
         if self.rule == "s":
             return self.kappa * jnp.minimum(1, step) * gradient  # least-squares (2.4)
-        if self.rule == "theta":
-            return self.kappa * step**2  # high-order (2.8)
-        # Where σ shapes the step, more accuracy would only crowd it into the leftmost directions.
-        return jnp.maximum(forcing * gradient, 3 * shift * step)
+        return self.kappa * step**2  # high-order (2.8)
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
-        recurrence, basis = begin(model, request, memory)
-        adaptive, precision = self.rule == "adaptive", Precision.of(model.gradient)
+        if self.rule == "adaptive":
+            return truncated.solve(model, request, memory, self.longest(model.gradient))
+        recurrence, first = begin(model, request, memory)
+        precision, slope = Precision.of(model.gradient), first.betas[0]
 
-        def unfinished(progress: _Progress) -> Array:
-            short = request.probe | (progress.residual > progress.target)
-            return short & ~exhausted(progress.basis, request)
-
-        def before_checkpoint(progress: _Progress) -> Array:
-            definite = request.probe | (progress.pivot > 0)
-            return unfinished(progress) & definite & (progress.basis.size < progress.checkpoint)
-
-        def extend(progress: _Progress) -> _Progress:
-            k = progress.basis.size
-            basis = krylov.extend(progress.basis, recurrence)
-            pivot = basis.alphas[k] + progress.root.shift - basis.betas[k] ** 2 / progress.pivot
-            residual = progress.residual * basis.betas[k + 1] / jnp.abs(pivot)
-            return progress._replace(basis=basis, pivot=pivot, residual=residual)
-
-        def to_checkpoint(progress: _Progress) -> _Progress:
-            progress = while_loop(before_checkpoint, extend, progress)
-            basis, k = progress.basis, progress.basis.size
-            root = solve_tridiagonal(
+        def advance(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+            # After a rejection the rows are there already, and are first solved as they are.
+            basis, root, _ = carry[1]
+            rows = jnp.where(
+                request.probe, base.PROBE_LENGTH, jnp.maximum(basis.size + ~carry[0], 1)
+            )
+            basis = while_loop(
+                lambda basis: (basis.size < rows) & ~exhausted(basis, request),
+                lambda basis: krylov.extend(basis, recurrence),
                 basis,
-                request,
-                progress.root.shift,
-                ROUGH_LENGTH if adaptive else precision.accuracy,
             )
-            residual = basis.betas[k] * jnp.abs(root.step[k - 1])
-            pivot = factors.tridiagonal_pivot(basis.alphas + root.shift, basis.betas, k)
-            target = self._target(
-                basis.betas[0], linalg.norm(root.step), root.shift, request.forcing
-            )
-            target = jnp.maximum(target, precision.eps * basis.betas[0])
-            # The papers test their rules at every k. Between checkpoints, scalars track ‖∇m‖.
-            checkpoint = k + (k + 4 if adaptive else 1)
-            return _Progress(basis, root, pivot, residual, target, checkpoint)
+            root, k = solve_tridiagonal(basis, request, root.shift, precision.accuracy), basis.size
+            target = jnp.maximum(self._target(slope, linalg.norm(root.step)), precision.eps * slope)
+            met = basis.betas[k] * jnp.abs(root.step[k - 1]) <= target
+            return jnp.array(False), _Progress(basis, root, met)
+
+        def unfinished(carry: tuple[Array, _Progress]) -> Array:
+            return carry[0] | ~carry[1].met & ~exhausted(carry[1].basis, request)
 
         zero = jnp.zeros_like(request.sigma)
-        first = jnp.where(request.probe, PROBE_LENGTH, 4 if adaptive else 1)
-        start = _Progress(
-            basis,
-            SecularRoot(jnp.zeros_like(basis.alphas), zero, zero),
-            zero + jnp.inf,
-            basis.betas[0],
-            request.forcing * basis.betas[0] if adaptive else zero,
-            jnp.where(basis.size > 0, basis.size, first),
+        start = _Progress(first, SecularRoot(jnp.zeros_like(first.alphas), zero, zero), slope == 0)
+        _, (basis, root, met) = while_loop(
+            unfinished, advance, (request.wanted & (slope > 0), start)
         )
-        _, end = while_loop(
-            lambda carry: carry[0] | unfinished(carry[1]),
-            lambda carry: (jnp.array(False), to_checkpoint(carry[1])),
-            (request.wanted & (basis.betas[0] > 0), start),
-        )
-        met, full = end.residual <= end.target, end.basis.size == basis.alphas.size - 1
-        finished = jnp.where(
-            met & adaptive, end.residual <= request.forcing * basis.betas[0], met | ~full
-        )
-        products = end.basis.size - basis.size
-        step = lift(model, recurrence, end.basis, end.root, end.basis.size, products, finished)
-        if (more := self.longest(model.gradient) - (basis.alphas.size - 1)) > 0:
-            short = full & ~met & ~request.probe & request.wanted
-            extend_step = functools.partial(
-                continued, model, recurrence, end.basis, end.root, step, request, more
-            )
-            step = rarely(short, extend_step, end.target, step)
-        return step, end.basis
+        finished = met | (basis.size < basis.alphas.size - 1)
+        return lift(
+            model, recurrence, basis, root, basis.size, basis.size - first.size, finished
+        ), basis

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import precision
-from arcjax._src.kernels.control import computed_once
+from arcjax._src.kernels.control import computed_once, if_needed
 from arcjax._src.methods.base import (
     Algorithm,
     Candidate,
@@ -71,14 +71,16 @@ class Regularization(Algorithm):
         curvature = model.refined(point, curvature, state.step, doubtful)
         stale = review.stale | fresh & review.progress.wary
         scaling, probed = self.norm.update(state.scaling, point, curvature, state.step, stale)
-        local = Local.at(point, curvature, model, self.norm.scale(scaling))
+        local = Local.at(point, curvature, model, *self.norm.scales(scaling))
 
         # Step 4: update σ, (2.10).
         sigma = jnp.where(fresh, state.sigma, self.update(state.sigma, trial))
-        sigma = precision.within_range(jnp.where(sigma > 0, sigma, self.first_sigma(point, local)))
+        first = if_needed(~(sigma > 0), point.x.size, lambda: self.first_sigma(point, local), sigma)
+        sigma = precision.within_range(jnp.where(sigma > 0, sigma, first))
 
         # Step 2: lower the model, (2.6) to (2.8).
-        request = self._request(state, review, computed_once(sigma), trial.accepted, spare > ~fresh)
+        changed = trial.accepted | (probed > 0)
+        request = self._request(state, review, computed_once(sigma), changed, spare > ~fresh)
         step, memory = self.subproblem(local, request, state.memory)
         following = local.moved(step.vector)
 
@@ -110,9 +112,9 @@ class Regularization(Algorithm):
         return state, judged, Work(~fresh, 1, formed + probed + step.products)
 
     def _request(
-        self, last: State, review: Review, sigma: Array, accepted: Array, spare: Array
+        self, last: State, review: Review, sigma: Array, changed: Array, spare: Array
     ) -> Request:
-        same = ~accepted & (review.probe == last.progress.escaping) & (review.progress.idle == 0)
+        same = ~changed & (review.probe == last.progress.escaping) & (review.progress.idle == 0)
         tol = self.goal.tol
         return Request(
             sigma,

@@ -139,7 +139,7 @@ class Choices:
         self, model: models.Model, scale: norms.Norm, point: models.Point, local: steps.Local
     ) -> Array:
         if self.sigma0 is not None:
-            return self.sigma0
+            return jnp.asarray(self.sigma0, point.x.dtype)
         boldness = 1 if self.order == 1 or model.dense else BOLD_TRUNCATED
         boldness = BOLD_GAUSS_NEWTON if isinstance(model, gauss_newton.GaussNewton) else boldness
         slope = local.slope()
