@@ -10,9 +10,22 @@ import pytest
 from helpers import output_of, rosenbrock, start_python
 
 import arcjax
+from arcjax._src.config import own_modes
+from arcjax._src.subproblems.base import Quadratic, Request
 
 sphere = lambda x: x @ x - 2
+
+
+def over_rows(x, count):
+    rows = jnp.broadcast_to(x[:1], (count, x.size))
+    return arcjax.least_squares(lambda w: jnp.tanh(rows @ w), x)
+
+
 SOLVES = {
+    "sampled products": lambda x: over_rows(jnp.tile(x, 7), 1_200_000),
+    "sampled Hessian": lambda x: arcjax.minimize(
+        lambda w: jnp.sum(jnp.cosh(jnp.broadcast_to(x[:20], (30_000, 20)) @ w)), x[:20]
+    ),
     "dense": lambda x: arcjax.minimize(rosenbrock, x[:6]),
     "order 3 in a ball": lambda x: arcjax.minimize(
         rosenbrock, x, within=arcjax.Ball(), method=arcjax.ARp(3)
@@ -94,6 +107,51 @@ def test_data_sharded_over_two_processes():
     finally:
         for process in processes:
             process.kill()
+
+
+def test_a_sample_of_sharded_rows_is_not_gathered():
+    code = """
+        import jax, jax.numpy as jnp, numpy as np
+        jax.config.update("jax_enable_x64", True)
+        jax.config.update("jax_num_cpu_devices", 4)
+        import arcjax
+
+        random = np.random.default_rng(0)
+        rows, values = random.normal(size=(40_000, 20)), random.normal(size=40_000)
+        best = np.linalg.lstsq(rows, values)[0]
+        loss = lambda w, rows, values: jnp.sum((rows @ w - values) ** 2)
+        fit = lambda loss, *data: arcjax.minimize(loss, np.zeros(20), data)
+
+        for kind in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
+            mesh = jax.make_mesh((4,), ("rows",), (kind,))
+            data = jax.device_put((rows, values), jax.NamedSharding(mesh, jax.P("rows")))
+            compiled = jax.jit(lambda *data: fit(loss, *data)).lower(*data).compile()
+            assert "all-gather" not in compiled.as_text()
+            result = compiled(*data)
+            print(bool(result.success), np.allclose(result.x, best))
+
+        summed = lambda *given: jax.lax.psum(loss(*given), "rows")
+        each = jax.shard_map(
+            lambda *data: fit(summed, *data).x, mesh=mesh, in_specs=jax.P("rows"), out_specs=jax.P()
+        )
+        tripled = np.tile(rows, (3, 1)), np.tile(values, 3)
+        data = jax.device_put(tripled, jax.NamedSharding(mesh, jax.P("rows")))
+        print(np.allclose(jax.jit(each)(*data), best))
+    """
+    lines = [line.split() for line in output_of(start_python(code)).splitlines()]
+    assert lines == [["True", "True"], ["True", "True"], ["True"]]
+
+
+def test_an_accelerator_loops_over_products_and_not_over_scalars():
+    def step(g):
+        model = Quadratic(g, lambda v: np.arange(300) * v)
+        request = Request(g[0], g[1], g[2] > 0, g[3] > 0, g[4] > 0)
+        return arcjax.Lanczos().solve(model, request, arcjax.Lanczos().init(g))[0].vector
+
+    with own_modes():
+        text = jax.jit(step).trace(np.ones(300)).lower(lowering_platforms=("cuda",)).as_text()
+    # Over blocks, over a block's products, and a single trip to fold a full block
+    assert text.count("stablehlo.while") == 3
 
 
 def test_chunks_give_the_whole_sum_in_the_memory_of_one():

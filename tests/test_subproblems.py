@@ -6,6 +6,7 @@ from helpers import close
 
 from arcjax import Dense, Lanczos
 from arcjax._src.kernels import factors, krylov
+from arcjax._src.kernels.blocks import Block
 from arcjax._src.kernels.least_norm import balancing, minres, pseudo_inverse
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.subproblems import shifts
@@ -54,6 +55,33 @@ def test_conjugate_gradients_go_on_past_the_stored_basis():
     assert step.products > 40 and step.light
     close(step.vector, -np.linalg.solve(matrix, gradient), 1e-7)
     close(step.norm, np.linalg.norm(step.vector))
+
+
+def test_a_truncated_step_gains_most_of_what_the_minimizer_does():
+    exact, rough = stepper(Dense()), stepper(Lanczos(), forcing=1e-3)
+    for seed in range(30):
+        gradient, matrix, sigma, _ = random_model(seed, 60, lowest=[-0.2, 0.01][seed % 2])
+
+        def gain(s, gradient=gradient, matrix=matrix, sigma=sigma):
+            return -gradient @ s - s @ matrix @ s / 2 - sigma * np.linalg.norm(s) ** 3 / 3
+
+        step = rough(gradient, matrix, sigma)
+        assert gain(step.vector) >= 0.5 * gain(exact(gradient, matrix, sigma).vector)
+        close(step.decrease - sigma * step.norm**3 / 3, gain(step.vector))
+
+
+@pytest.mark.parametrize("end, continued", [(3, False), (6, False), (4, True), (6, True)])
+def test_both_sums_of_a_block_follow_the_recurrence(end, continued):
+    random = np.random.default_rng(end)
+    vectors, (ratios, weights) = random.normal(size=(6, 5)), random.normal(size=(2, 6))
+    ratios[: 2 if continued else 3], weights[:2] = 0, 0
+    total, direction = continued * vectors[0], vectors[1]
+    for row in range(2, end):
+        direction = vectors[row] - ratios[row] * direction
+        total = total + weights[row] * direction
+    block = Block(*map(jnp.asarray, (vectors, ratios, weights, np.int32(end), continued)))
+    close(block.iterate(), total)
+    close(block.folded()[:2], [total, direction])  # An accelerator's iterate is this first row.
 
 
 def test_lanczos_survives_a_breakdown():

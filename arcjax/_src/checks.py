@@ -84,6 +84,12 @@ def tolerance(name: str, value: Any) -> None:
         )
 
 
+def finite(name: str, value: Any) -> None:
+    number = _real(name, value)
+    if number is not None and not np.isfinite(number):
+        raise ValueError(f"`{name}` is {value}; pass a finite number, or None.")
+
+
 def at_least_zero(name: str, value: Any) -> None:
     number = _real(name, value)
     if number is not None and not 0 <= number < np.inf:

@@ -26,6 +26,9 @@ def minimize(
     constraints: Any = (),
     tol: ArrayLike | None = None,
     feasibility_tol: ArrayLike | None = None,
+    target: ArrayLike | None = None,
+    min_decrease: ArrayLike | None = None,
+    patience: ArrayLike | None = None,
     max_steps: ArrayLike = MAX_STEPS,
     resume: Result | None = None,
     has_aux: bool = False,
@@ -54,6 +57,11 @@ def minimize(
         tol: An absolute threshold on `Result.optimality`. `None` goes on to the accuracy that
             the dtype allows, whatever the units.
         feasibility_tol: An absolute threshold on `Result.violation`. `None` follows `tol`.
+        target: Stop with `TARGET_REACHED` once `Result.fun` is at most this.
+        min_decrease: Stop with `SLOW_PROGRESS` once `patience` steps lower `Result.fun` by less
+            than this in all. `None` stops only a long fit of many parameters that has no
+            tolerance or target; 0 never stops.
+        patience: The steps in each such test. `None` is 50.
         max_steps: The most trial points in this call.
         resume: An earlier result to go on from, with its σ, multipliers and counts.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -81,6 +89,9 @@ def minimize(
         constraints=constraints,
         tol=tol,
         feasibility_tol=feasibility_tol,
+        target=target,
+        min_decrease=min_decrease,
+        patience=patience,
         max_steps=max_steps,
         resume=resume,
         has_aux=has_aux,

@@ -105,7 +105,7 @@ _MESSAGES = {
     Status.CONVERGED: "Converged.",
     Status.MAX_STEPS: (
         "Reached `max_steps` before converging. Pass `resume=result` to go on, or raise "
-        "`max_steps`."
+        "`max_steps`. To end at a loss that is good enough, pass `target` or `min_decrease`."
     ),
     Status.PRECISION_LIMIT: (
         "Rounding keeps any step from helping, and the stopping test is not met. If you gave a "
@@ -129,6 +129,16 @@ _MESSAGES = {
     Status.STALLED: (
         "The published method has used its largest shift, and has no shorter step to try. Scale "
         "the objective down, or use the default variant of the method."
+    ),
+    Status.TARGET_REACHED: (
+        "The objective has reached `target`. This is not known to be a minimizer; pass "
+        "`resume=result` with a lower `target`, or none, to go on."
+    ),
+    Status.SLOW_PROGRESS: (
+        "The objective falls too slowly to be worth more steps. This is not known to be a "
+        "minimizer. To choose the end yourself, pass `target`, a value that is low enough, or "
+        "`min_decrease`, the least fall in `patience` steps. To go on, pass `resume=result` and "
+        "`min_decrease=0`."
     ),
 }
 # A message names at most so many constraints, and none that is far less violated than the worst.

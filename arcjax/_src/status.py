@@ -26,6 +26,10 @@ class Status(enum.IntEnum):
     """The callback or Ctrl-C stopped the solve."""
     STALLED = 8
     """A published method has no step left that its rules allow."""
+    TARGET_REACHED = 9
+    """The objective is at most `target`. `x` need not be a minimizer."""
+    SLOW_PROGRESS = 10
+    """The objective falls too slowly to go on. `x` need not be a minimizer."""
 
 
 # Within a solve only: it goes on; or its method proposes the point to the certificate.

@@ -95,9 +95,8 @@ def _has_arrived(
     if not problem.squares or problem.constrained:
         return level
     # A parameter that moved had an effect. If it has none now, its terms have underflowed.
-    lost = (
-        face.free & (jnp.abs(travel) > eps.coarse * path.extent) & (local.spread(path.extent) == 0)
-    )
+    effect = local.diagonal if local.curvature is None else local.spread(path.extent)
+    lost = face.free & (jnp.abs(travel) > eps.coarse * path.extent) & (effect == 0)
     return level & (~jnp.any(lost) | (local.value <= unseen))
 
 

@@ -84,13 +84,14 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
         return first(gradient, *_sizes(curvature), curvature, x.size)
 
-    def spread(sizes: Array) -> Array:
-        return linalg.row_norms(lambda v: product(sizes * v), x, ROW_PROBES)
+    # A gradient that is exactly 0 passes whatever the sizes are, so those are not measured.
+    wanted = jnp.any(gradient != 0) | problem.squares | problem.constrained
 
-    # Under a scale that balances the rows, a row's norm is about its diagonal entry.
-    scale, _, products = equilibrate(product, jnp.ones_like(x), wanted=True)
-    diagonal = jnp.sqrt(spread(1 / scale)) * jnp.sqrt(scale)
-    return first(gradient, diagonal, spread, None, products + 2 * ROW_PROBES)
+    def spread(sizes: Array) -> Array:
+        return linalg.row_norms(lambda v: product(sizes * v), x, wanted * ROW_PROBES)
+
+    rows = equilibrate(product, jnp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
+    return first(gradient, rows.diagonal, spread, None, rows.products + wanted * ROW_PROBES)
 
 
 def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:

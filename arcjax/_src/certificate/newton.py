@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels import factors
+from arcjax._src.kernels import factors, linalg
 from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.linalg import dot, quotient, tiny
 from arcjax._src.kernels.precision import Precision
@@ -32,7 +31,7 @@ def examine(
     assert curvature is not None
     weights = quotient(face.free, local.diagonal)
     stored = weights if curvature.units is None else weights * curvature.units
-    outer, eye = stored[:, None] * stored, np.eye(size, dtype=extent.dtype)
+    outer, eye = stored[:, None] * stored, linalg.eye(size, extent.dtype)
     unseen = allowed.noise + allowed.energy
 
     # The least shift of the scaled H that keeps noise in g from passing for a decrease. A Jacobian

@@ -23,9 +23,10 @@ BALANCED = 100
 MOST_SWEEPS = 10
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
     scale: Array
     level: Array  # of the scaled operator's rows
+    diagonal: Array  # about √|Hᵢᵢ|, which is what the norm of a balanced row shows
     probes: Array  # in the next sweep; 0 at the end
     products: Array
 
@@ -35,36 +36,38 @@ def equilibrate(
     scale: Array,
     *,
     wanted: Any,
-    glance: Any = True,
+    glance: Any = GLANCE,
     tolerated: float = BALANCED,
     seed: Any = 0,
     floor: Callable[[Array, Array], Any] = lambda scale, level: 0,
-) -> tuple[Array, Array, Array]:
-    """A better scale of the same geometric mean, the size of the rows under it, and the products.
+) -> Sweep:
+    """A better scale of the same geometric mean.
 
-    With a `glance`, the scale stays as it is if that finds all rows within the factor `tolerated`
-    of the typical one. No scaled row counts as less than `floor(scale, level)`.
+    The first sweep takes `glance` products. If they are few, and find all rows within the factor
+    `tolerated` of the typical one, the scale stays as it is. No scaled row counts as less than
+    `floor(scale, level)`.
     """
 
-    def sweep(last: _Sweep) -> _Sweep:
+    def sweep(last: Sweep) -> Sweep:
         inverse = 1 / last.scale
         rows = linalg.row_norms(
             lambda v: product(v * inverse) * inverse, scale, last.probes, seed + last.products
         )
         level = linalg.typical(rows)
         relative = jnp.where(rows > 0, jnp.fmax(rows, floor(last.scale, level)) / level, 1)
-        band = jnp.where(last.probes == GLANCE, tolerated, BALANCED)
+        band = jnp.where(last.probes < PROBES, tolerated, BALANCED)
         balanced = jnp.all((relative < band) & (relative * band > 1))
-        keep = balanced & (last.probes == GLANCE)
+        keep = balanced & (last.probes < PROBES)
         products = last.products + last.probes
-        return _Sweep(
+        return Sweep(
             jnp.where(keep, last.scale, last.scale * jnp.sqrt(relative)),
             level,
+            jnp.sqrt(rows) * last.scale,
             jnp.where(balanced | (products >= MOST_SWEEPS * PROBES), 0, PROBES),
             products,
         )
 
-    probes = jnp.int32(wanted * jnp.where(glance, GLANCE, PROBES))
-    start = _Sweep(scale, jnp.ones((), scale.dtype), probes, jnp.int32(0))
-    end = while_loop(lambda last: last.probes > 0, sweep, start)
-    return end.scale, end.level, end.products
+    start = Sweep(
+        scale, jnp.ones((), scale.dtype), 0 * scale, jnp.int32(wanted * glance), jnp.int32(0)
+    )
+    return while_loop(lambda last: last.probes > 0, sweep, start)

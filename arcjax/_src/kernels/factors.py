@@ -87,7 +87,7 @@ def shifted(product: Array) -> Array:
     """RRᵀ, with a shift that rounding cannot make indefinite."""
     diagonal = jnp.abs(linalg.diagonal(product))
     shift = jnp.where(diagonal > 0, _shift(product) * diagonal, 1)
-    return product + np.eye(len(product), dtype=product.dtype) * shift
+    return product + linalg.eye(len(product), product.dtype) * shift
 
 
 def _shift(product: Array) -> float:
@@ -107,7 +107,7 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
     def second_pass(first: Array) -> Array:
         inverse = first if small else _inverse(first)
         least = 16 * Precision.of(rows).rounding * _shift(matrix)
-        floor = np.eye(len(rows), dtype=rows.dtype) * least * diagonal
+        floor = linalg.eye(len(rows), rows.dtype) * least * diagonal
         second = gram(matmul(inverse * weights, rows))
         second += matmul(matmul(inverse, remainder + floor), inverse.T)
         return matmul(inverse_cholesky(second), first) if small else first @ cholesky(second)

@@ -78,6 +78,10 @@ def _maker(entries: int) -> Any:
     return np if entries <= SMALL_PRODUCT else jnp
 
 
+def eye(size: int, dtype: Any) -> Any:
+    return _maker(size**2).eye(size, dtype=dtype)
+
+
 def generic_vector(size: int, dtype: Any, seed: Any = None) -> Array:
     """A fixed vector with no structure for a problem's eigenvectors to be orthogonal to."""
     # Knuth's multiplicative hash, applied to a quadratic; it compiles faster than `jax.random`.
@@ -123,12 +127,21 @@ def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Arr
         return jnp.hypot(total, product(generic_signs(like, seed + i)))
 
     zeros = jnp.zeros_like(jax.eval_shape(product, like))
-    return finite_or_zero(fori_loop(0, probes, add, zeros)) / jnp.asarray(probes, like.dtype) ** 0.5
+    return finite_or_zero(fori_loop(0, probes, add, zeros) / jnp.asarray(probes, like.dtype) ** 0.5)
 
 
-def as_matrix(operator: Callable[[Array], Any], like: Array) -> Any:
-    """The matrix whose i-th row is the operator's image of the i-th unit vector."""
-    return jax.vmap(operator)(_maker(like.size**2).eye(like.size, dtype=like.dtype))
+def as_matrix(operator: Callable[[Array], Any], like: Array, batch: int | None = None) -> Any:
+    """The matrix whose i-th row is the operator's image of the i-th unit vector.
+
+    The operator gets at most `batch` of those at once.
+    """
+    size = like.size
+    if batch is None or size <= batch:
+        return jax.vmap(operator)(eye(size, like.dtype))
+    count = -(-size // batch)  # Batches of one size compile once.
+    units = jnp.eye(count * -(-size // count), size, dtype=like.dtype).reshape(count, -1, size)
+    images = lax.map(jax.vmap(operator), units)
+    return jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:])[:size], images)
 
 
 def matmul(left: Array, right: Array) -> Array:

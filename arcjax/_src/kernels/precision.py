@@ -120,9 +120,13 @@ def safe_squares(value: Array) -> Array:
     return (value > least_squarable(value)) & (value < 1 / almost_zero(value))
 
 
+def largest_sigma(like: Array) -> float:
+    return tiny(like) ** -0.75
+
+
 def within_range(sigma: Array) -> Array:
     """σ, held to where σ‖s‖ neither overflows nor vanishes."""
-    return jnp.clip(sigma, tiny(sigma) ** 0.75, tiny(sigma) ** -0.75)
+    return jnp.clip(sigma, tiny(sigma) ** 0.75, largest_sigma(sigma))
 
 
 def diverged(x: Array, value: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -117,6 +117,7 @@ class Algorithm(abc.ABC):
     """
 
     goal: Goal
+    stops_early: ClassVar[bool] = False  # whether it heeds `target` and `min_decrease`
 
     @property
     def proposes(self) -> bool:

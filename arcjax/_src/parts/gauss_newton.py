@@ -1,12 +1,15 @@
 """Models of ½‖r‖²: Gauss–Newton's JᵀJ, and a hybrid that adds Σ rᵢ∇²rᵢ once that matters."""
 
+import dataclasses
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from arcjax._src.kernels import autodiff, linalg, precision
-from arcjax._src.kernels.control import computed_once, cond, rarely
+from arcjax._src.kernels.control import by_platform, computed_once, cond, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
 from arcjax._src.parts.models import EAGER_UP_TO, Curvature, Evaluation, Point, Products, Tensors
@@ -31,19 +34,34 @@ class GaussNewtonProducts(Products):
         return lambda vector: pull(push(vector))[0]
 
 
+@dataclasses.dataclass(frozen=True)
 class HybridProducts(GaussNewtonProducts):
+    rare: bool = False  # whether so few products are expected that compiling them costs more
+
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         return super().blank(x)[0], Curvature(exact=jnp.array(False))
 
-    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
+    def refined(
+        self, point: Point, curvature: Curvature, step: Step, doubt: Array
+    ) -> tuple[Curvature, Any]:
         assert curvature.exact is not None
-        return Curvature(exact=doubt | _gains_little(point, step) | curvature.exact)
+        return curvature._replace(exact=doubt | _gains_little(point, step) | curvature.exact), 0
 
     def product(self, point: Point, curvature: Curvature) -> Operator:
-        newton = Products.product(self, point, curvature)
-        gauss_newton = super().product(point, curvature)
-        return lambda vector: cond(
-            curvature.exact, lambda: newton(vector), lambda: gauss_newton(vector)
+        exact = curvature.exact
+        assert exact is not None
+
+        def gradient(x: Array) -> Array:
+            """Unless it is exact, the weights are r − r, so that only JᵀJ is left of its slope."""
+            residual, pull = autodiff.vjp(self.problem.function, x)
+            return pull(residual - jnp.where(exact, 0, lax.stop_gradient(residual)))[0]
+
+        either = autodiff.linearize(gradient, point.x)[1]
+        if self.rare:
+            return either
+        cheaper = super().product(point, curvature)
+        return lambda v: by_platform(
+            lambda: cond(exact, lambda: either(v), lambda: cheaper(v)), lambda: either(v)
         )
 
 
@@ -108,8 +126,10 @@ class Hybrid(GaussNewton):
         assert curvature.exact is not None
         return ~_gains_little(point, step) | curvature.exact
 
-    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
-        return self.exact(point, curvature, doubt | _gains_little(point, step))
+    def refined(
+        self, point: Point, curvature: Curvature, step: Step, doubt: Array
+    ) -> tuple[Curvature, Any]:
+        return self.exact(point, curvature, doubt | _gains_little(point, step)), 0
 
     def exact(self, point: Point, curvature: Curvature, wanted: Array) -> Curvature:
         function, residual, size = self.problem.function, point.residual, point.x.size

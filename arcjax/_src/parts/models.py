@@ -38,6 +38,7 @@ class Curvature(NamedTuple):
     remainder: Array | None = None  # Σ rᵢ∇²rᵢ, which is zero until `exact`
     exact: Array | None = None  # for a model that can leave those terms out
     pairs: Any = None
+    whole: Array | None = None  # for a model that can leave rows of the data out
 
     def hessian(self) -> Array:
         return self.tensors[0] if self.remainder is None else self.tensors[0] + self.remainder
@@ -46,6 +47,9 @@ class Curvature(NamedTuple):
         """√|Hᵢᵢ|, or the Jacobian's column norms, in x's own units."""
         root = jnp.sqrt(jnp.abs(linalg.diagonal(self.tensors[0])))
         return root if self.units is None else self.units * root
+
+    def measured(self, point: Point) -> Point:
+        return point._replace(magnitude=jnp.sum((self.diagonal() * point.x) ** 2))
 
 
 class Evaluation(NamedTuple):
@@ -98,8 +102,14 @@ class Model(abc.ABC):
         curvature = select(trial.accepted, reached.curvature(), last)
         return select(trial.accepted, reached.point, origin), curvature, 0
 
-    def refined(self, point: Point, curvature: Curvature, step: Step, doubt: Array) -> Curvature:
-        """With the terms that it leaves out, if the last `step` or a `doubt` calls for them."""
+    def refined(
+        self, point: Point, curvature: Curvature, step: Step, doubt: Array
+    ) -> tuple[Curvature, Any]:
+        """With what it leaves out, if the last `step` or a `doubt` calls for that; and its cost."""
+        return curvature, 0
+
+    def with_rows(self, curvature: Curvature, whole: Array) -> Curvature:
+        """To be taken from all rows of the data if `whole`, and else perhaps from a sample."""
         return curvature
 
     def suffices(self, point: Point, curvature: Curvature, step: Step) -> Array | bool:
@@ -172,8 +182,7 @@ class Tensors(Model):
         else:
             curvature = cond(trial.accepted, reached.curvature, lambda: last)
             formed = trial.accepted
-        magnitude = jnp.sum((curvature.diagonal() * point.x) ** 2)
-        return point._replace(magnitude=magnitude), curvature, formed * jnp.int32(point.x.size)
+        return curvature.measured(point), curvature, formed * jnp.int32(point.x.size)
 
     def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
         weights = self.weights(point, curvature, inverse)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import cond, in_any_lane
-from arcjax._src.kernels.equilibration import equilibrate
+from arcjax._src.kernels.equilibration import GLANCE, PROBES, equilibrate
 from arcjax._src.kernels.linalg import quotient, typical
 from arcjax._src.parts.models import Curvature, Point, Products
 from arcjax._src.subproblems.base import Step
@@ -132,11 +132,11 @@ class Equilibrated(Norm):
         wanted, product = first | long | stale, self.model.product(point, curvature)
 
         def measured() -> tuple[Array, Array, Array]:
-            scale, level, products = equilibrate(
+            scale, level, _, _, products = equilibrate(
                 product,
                 jnp.where(first, 1, last),
                 wanted=wanted,
-                glance=first,
+                glance=jnp.where(first, GLANCE, PROBES),
                 tolerated=ONE_UNIT,
                 seed=credit,
                 floor=functools.partial(_least_rows, point),

@@ -8,10 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.convex import Norm
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.parts.costs import Cost
 
 
 class Outer(eqx.Module):
@@ -36,7 +38,7 @@ class Problem(eqx.Module):
     function: Operator  # the objective, or the residuals if `squares`
     squares: bool = eqx.field(static=True)
     precision: Precision = eqx.field(static=True)  # the coarsest among variables and values
-    width: int = eqx.field(static=True, default=1)  # the largest array that `function` computes
+    cost: Cost = eqx.field(static=True, default=Cost())
     smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
     cusps: bool = eqx.field(static=True, default=False)  # whether a slope can be infinite
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
@@ -65,6 +67,10 @@ class Problem(eqx.Module):
             hessian=own and (lambda x, vector: own(x, vector) * inverse * inverse),
         )
 
+    def derived(self, function: Operator, **fields: Any) -> "Problem":
+        """With another function, which is as wide but whose cost is not known."""
+        return dataclasses.replace(self, function=function, cost=Cost(width=self.width), **fields)
+
     def constraints(self, x: Array) -> Array:
         """The equalities' values, then the inequalities'."""
         parts = [function(x) for function in (self.eq, self.ineq) if function is not None]
@@ -78,6 +84,10 @@ class Problem(eqx.Module):
             )
 
     @property
+    def width(self) -> int:
+        return self.cost.width
+
+    @property
     def constrained(self) -> bool:
         return self.eq is not None or self.ineq is not None
 
@@ -88,6 +98,24 @@ class Goal(NamedTuple):
     tol: Array | None = None
     feasibility_tol: Array | None = None
     residual_tol: Array | None = None
+    target: Array | None = None  # These three are for stops that claim no minimizer.
+    min_decrease: Array | None = None
+    patience: Array | None = None
+
+    @property
+    def tolerances(self) -> dict[str, Array | None]:
+        return {name: getattr(self, name) for name in ("tol", "feasibility_tol", "residual_tol")}
+
+    def in_unit(self, unit: Array | float) -> "Goal":
+        """For residuals that are divided by `unit`."""
+        if isinstance(unit, float):
+            return self
+        over = lambda value: None if value is None else computed_once(value / unit)
+        return self._replace(
+            residual_tol=over(self.residual_tol),
+            target=over(over(self.target)),
+            min_decrease=over(over(self.min_decrease)),
+        )
 
     @property
     def feasibility(self) -> Array | None:

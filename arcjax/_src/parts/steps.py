@@ -96,6 +96,10 @@ class Stepper(abc.ABC):
         """What one step leaves for the next."""
         return ()
 
+    def afresh(self, memory: Any, wanted: Array) -> Any:
+        """With the last step forgotten if `wanted`, since steps of another kind came after it."""
+        return memory
+
     @abc.abstractmethod
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]: ...
 
@@ -171,6 +175,9 @@ class Truncated(Stepper):
 
     def blank(self, x: Array) -> Any:
         return self.inner.blank(x), jnp.zeros((), x.dtype)
+
+    def afresh(self, memory: Any, wanted: Array) -> Any:
+        return memory[0], jnp.where(wanted, 0, memory[1])
 
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
         slope = local.slope()

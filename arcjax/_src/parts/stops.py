@@ -18,7 +18,7 @@ from arcjax._src.subproblems.base import Step
 
 # Fruitless steps before a solve has stalled. Six of Newton's steps halve their length even at a
 # minimizer like that of x⁸; first-order steps gain less at a time; and steps that are lost in the
-# rounding of x need no long trial.
+# rounding of x, or that cost more than the certificate, need no long trial.
 PATIENCE, FIRST_ORDER_PATIENCE, LOST_PATIENCE = 6, 24, 2
 # After this many, the scale is measured anew, in case it is the cause.
 STALE = 3
@@ -62,18 +62,29 @@ class Stop:
     patience: int
     second_order: bool  # whether to look for negative curvature at the end
     exhaustive: bool  # whether every step does so anyway
+    costly: bool  # whether a step costs more than the certificate, which may then be asked early
 
     def review(
-        self, last: Progress, point: Point, step: Step, trial: Trial, noise: Noise, tracked: bool
+        self,
+        last: Progress,
+        point: Point,
+        step: Step,
+        sigma: Array,
+        trial: Trial,
+        noise: Noise,
+        tracked: bool,
     ) -> Review:
         """After `step` was judged. Motions are `tracked` if the variables' extents are known."""
         optimality, tol = self.criticality(point), self.goal.tol
         measure = last.motion if tracked else optimality
         # Near a singular minimizer, Newton's steps crawl at half of x's digits.
         crawls = tracked & step.light & ~last.wary & (step.decrease <= noise.cancelling)
-        progress = self._counted(last, step, trial, noise, crawls, measure)
+        # A step that failed at the largest σ would only be tried again.
+        futile = crawls | ~trial.accepted & (sigma >= precision.largest_sigma(sigma))
+        progress = self._counted(last, step, trial, noise, futile, measure)
         lost = (progress.motion <= self.precision.accuracy) & ~progress.wary
-        stalled = progress.idle >= jnp.where(lost, LOST_PATIENCE, self.patience)
+        hasty = lost | (self.costly and tracked) & ~progress.wary
+        stalled = progress.idle >= jnp.where(hasty, LOST_PATIENCE, self.patience)
         stale = (progress.idle == STALE) & (last.idle < STALE)
 
         critical = jnp.array(False) if tol is None else optimality <= tol
@@ -86,13 +97,29 @@ class Stop:
         probe = finished & ~spurious & self.second_order
         return Review(progress, optimality, critical, stalled, stale, probe, finished)
 
+    def afresh(self, review: Review) -> Review:
+        """For another kind of step, with what the last ones showed forgotten."""
+        no, finished = jnp.array(False), review.critical | (review.optimality == 0)
+        return review._replace(
+            progress=Progress.none(review.optimality)._replace(wary=review.progress.wary),
+            stalled=no,
+            stale=no,
+            probe=finished & self.second_order,
+            finished=finished,
+        )
+
+    def fits(self, point: Point) -> Array | bool:
+        """Whether the residual is small enough, constrained LS (2.15)."""
+        most = self.goal.residual_tol
+        return most is not None and jnp.sqrt(2 * point.value) <= most
+
     def _counted(
-        self, last: Progress, step: Step, trial: Trial, noise: Noise, crawls: Array, measure: Array
+        self, last: Progress, step: Step, trial: Trial, noise: Noise, futile: Array, measure: Array
     ) -> Progress:
         """A step is fruitless if f cannot show its gain, unless `measure` has halved."""
         lost = last.motion <= self.precision.accuracy
         unseen = (step.decrease <= noise.likely + noise.projection) | (trial.actual == 0)
-        unseen |= lost | crawls | self.precision.about_to_underflow(step.decrease)
+        unseen |= lost | futile | self.precision.about_to_underflow(step.decrease)
         # A step that σ held back, and that did as predicted, leads to longer ones.
         promising = ~step.light & ~lost & (jnp.abs(trial.ratio - 1) < FAITHFUL)
         fruitful = trial.accepted & (~unseen | (measure < last.least / 2))
@@ -119,9 +146,7 @@ class Stop:
         self, review: Review, progress: Progress, point: Point, tracked: bool
     ) -> tuple[Array, Array]:
         """Whether a tolerance is met, and whether steps have come to an end."""
-        met = review.critical & review.finished & ~progress.escaping
-        if self.goal.residual_tol is not None:  # constrained LS (2.15)
-            met |= jnp.sqrt(2 * point.value) <= self.goal.residual_tol
+        met = review.critical & review.finished & ~progress.escaping | self.fits(point)
         ended = review.stalled | progress.settled
         return met, (
             review.finished if tracked and self._probes_last else ended

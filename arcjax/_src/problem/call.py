@@ -83,6 +83,19 @@ def _check_method(method: Any) -> None:
         raise TypeError(f"`method` is {method!r}; pass one such as arcjax.ARC(), or leave it out.")
 
 
+def _check_goal(goal: Goal) -> None:
+    for label, value in goal.tolerances.items():
+        checks.tolerance(label, value)
+    if goal.target is not None:
+        checks.finite("target", goal.target)
+    if goal.min_decrease is not None:
+        checks.at_least_zero("min_decrease", goal.min_decrease)
+    if goal.patience is not None and not checks.is_traced(goal.patience):
+        checks.whole_number("patience", np.asarray(goal.patience).item(), 1)
+    if goal.patience is not None and goal.min_decrease is None:
+        raise ValueError("`patience` counts the steps for `min_decrease`; pass that too.")
+
+
 def describe(
     name: str,
     function: Callable[..., Any],
@@ -101,6 +114,9 @@ def describe(
     constraints: Any = (),
     tol: Any = None,
     feasibility_tol: Any = None,
+    target: Any = None,
+    min_decrease: Any = None,
+    patience: Any = None,
     max_steps: Any = MAX_STEPS,
     resume: Result | None = None,
     has_aux: bool = False,
@@ -123,9 +139,8 @@ def describe(
             f"`resume` is a {type(resume).__name__}; pass a Result, or arcjax.load(path)."
         )
 
-    goal = Goal(tol, feasibility_tol, residual_tol)
-    for label, value in zip(Goal._fields, goal, strict=True):
-        checks.tolerance(label, value)
+    goal = Goal(tol, feasibility_tol, residual_tol, target, min_decrease, patience)
+    _check_goal(goal)
     goal = Goal._make(float(value) if isinstance(value, int) else value for value in goal)
     if not checks.is_traced(max_steps):
         max_steps = max_steps.item() if hasattr(max_steps, "item") else max_steps

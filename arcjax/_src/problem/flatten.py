@@ -59,7 +59,7 @@ class Flattened:
             function,
             squares=call.loss is not None,
             precision=Precision(max(part.eps for part in (self.variables, *self.outputs.values()))),
-            width=max(part.width for part in traced),
+            cost=function.cost._replace(width=max(part.cost.width for part in traced)),
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
@@ -71,7 +71,7 @@ class Flattened:
             scale=self._weights(scaling),
             outer=self._outer(),
         )
-        for tolerance in call.goal:
+        for tolerance in (*call.goal.tolerances.values(), call.goal.min_decrease):
             self.valid &= True if tolerance is None else tolerance >= 0
         if call.loss not in (None, "linear"):
             self.valid &= call.f_scale > 0

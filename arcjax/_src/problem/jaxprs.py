@@ -21,6 +21,17 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def needed(jaxpr: Any) -> list[Any]:
+    """The equations that its outputs depend on."""
+    variables = lambda atoms: {atom for atom in atoms if isinstance(atom, core.Var)}
+    wanted, found = variables(jaxpr.outvars), []
+    for equation in reversed(jaxpr.eqns):
+        if wanted.intersection(equation.outvars):
+            wanted |= variables(equation.invars)
+            found.append(equation)
+    return found[::-1]
+
+
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr, closed or not, and its constants."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())

@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.core
 from jax import Array
-from jax.extend import core
 
 from arcjax._src.config import users_precision
+from arcjax._src.parts.costs import Cost
 from arcjax._src.problem import jaxprs, modes, singularities
 from arcjax._src.problem.arguments import without_tracer
+from arcjax._src.problem.costs import cost_of
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.variables import is_floating
 
@@ -32,25 +33,13 @@ class Traced(eqx.Module):
 
     constants: list[Any]
     program: Callable[..., Any] = eqx.field(static=True)
-    width: int = eqx.field(static=True)  # the largest array that it computes
+    cost: Cost = eqx.field(static=True)
     smoothness: int = eqx.field(static=True)  # how many derivatives exist, counted up to 2
     cusps: bool = eqx.field(static=True)  # whether a slope can be infinite where the value is not
     graph: Graph = eqx.field(static=True)
 
     def __call__(self, *vectors: Array) -> Any:
         return self.program(*vectors, *self.constants)
-
-
-def _width(jaxpr: Any) -> int:
-    """The size of the largest value that depends on the inputs."""
-    dependent, width = set(jaxpr.invars), 1
-    for equation in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in dependent for var in equation.invars):
-            dependent.update(equation.outvars)
-            inner = (e for j in core.jaxprs_in_params(equation.params) for e in jaxprs.equations(j))
-            for var in (var for e in (equation, *inner) for var in e.outvars):
-                width = max(width, getattr(var.aval, "size", 1))
-    return width
 
 
 def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any, Any]:
@@ -94,7 +83,7 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     cusps = any(equation.primitive.name in _CUSPS for equation in jaxprs.equations(jaxpr))
     graph = Graph(jaxpr, stand_ins)
     if not smooth or modes.has_all_modes(program, *like, *constants):
-        return Traced(constants, program, _width(jaxpr), 2, cusps, graph)
+        return Traced(constants, program, cost_of(jaxpr), 2, cusps, graph)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -102,4 +91,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
             "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, completed, _width(jaxpr), smoothness, cusps, graph)
+    return Traced(constants, completed, cost_of(jaxpr), smoothness, cusps, graph)

@@ -1,5 +1,6 @@
 """The one loop of every solve: counts, the step limit, history, progress and the certificate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from jax import Array
 
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels.control import cond, same_types, select, while_loop
+from arcjax._src.kernels.control import cond, in_any_lane, same_types, select, while_loop
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.starts import Found
@@ -64,6 +65,11 @@ def _sum(first: Work, second: Work) -> Work:
     return Work(*(total + more for total, more in zip(first, second, strict=True)))
 
 
+def _if_wanted(wanted: Array, test: Callable[[], tuple[Array, Work]]) -> tuple[Array, Work]:
+    nothing = jnp.array(False), Work(jnp.int32(0), jnp.array(False), jnp.int32(0))
+    return cond(in_any_lane(wanted), lambda: same_types(test(), nothing), lambda: nothing)
+
+
 def iterate(
     problem: Problem,
     algorithm: Algorithm,
@@ -115,7 +121,8 @@ def iterate(
         precision, fall = problem.precision, refused - value
         stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
         candidate = algorithm.candidate(state)
-        granted, spent = certify(problem, algorithm.goal, candidate, carry.path, stuck)
+        test = functools.partial(certify, problem, algorithm.goal, candidate, carry.path, stuck)
+        granted, spent = _if_wanted(proposed, test) if problem.cost.matters else test()
         status = first_status(
             (restarts, RUNNING),
             (~proposed, state.status),

@@ -47,9 +47,8 @@ def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Ar
     def restricted(product: Any) -> Any:
         return product and (lambda y, v: jnp.where(held, 0, product(y, jnp.where(held, 0, v))))
 
-    problem = dataclasses.replace(
-        flat.problem,
-        function=objective,
+    problem = flat.problem.derived(
+        objective,
         hessian=restricted(flat.problem.hessian),
         preconditioner=restricted(flat.problem.preconditioner),
     )

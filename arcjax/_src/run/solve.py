@@ -59,9 +59,14 @@ class _Settings(NamedTuple):
 def _descend(rows: int, problem: Problem, settings: _Settings, x: Array) -> loop.Outcome:
     method, _, carried, goal, max_steps, valid, observe, _ = settings
     x = jnp.where(valid, feasible_start(problem, x), x)
-    return loop.iterate(
-        problem, method._fit(problem, x, goal), x, carried, max_steps, valid, rows, observe
-    )
+    algorithm = method._fit(problem, x, goal)
+    for name in ("target", "min_decrease"):
+        if getattr(goal, name) is not None and not algorithm.stops_early:
+            raise ValueError(
+                f"`{name}` needs steps that each lower the objective, as those of ARC() do with no "
+                "`eq` or `ineq`; leave it out, and stop the solve from a `callback`."
+            )
+    return loop.iterate(problem, algorithm, x, carried, max_steps, valid, rows, observe)
 
 
 def _iterate(rows: int, problem: Problem, settings: _Settings) -> loop.Outcome:

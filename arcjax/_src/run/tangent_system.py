@@ -126,7 +126,7 @@ class TangentSystem:
         """First the Hessian's rows, and then the constraints' under that scale."""
         size, rows = self.x.size, self.multipliers.size
         images = lambda vector: product(jnp.pad(vector, (0, rows)))
-        columns, level, _ = equilibrate(lambda v: images(v)[:size], 1 / self.units, wanted=True)
+        columns, level, *_ = equilibrate(lambda v: images(v)[:size], 1 / self.units, wanted=True)
         columns = 1 / (columns * jnp.sqrt(level))
         if not rows:
             return columns

@@ -4,7 +4,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from arcjax._src import checks
@@ -38,7 +37,7 @@ class Dense(Subproblem):
         assert model.matrix is not None
         matrix, size = model.matrix, model.gradient.size
         precision = Precision.of(matrix)
-        eye: Any = np.eye(size, dtype=matrix.dtype)
+        eye = linalg.eye(size, matrix.dtype)
         diagonal = linalg.diagonal(matrix)
         # Curvature within rounding of zero is not negative; a probe asks for much clearer proof.
         margin = jnp.where(request.probe, precision.half, precision.rounding) * jnp.abs(diagonal)

@@ -172,7 +172,8 @@ class _Process:
     def block(self, run: _Run) -> Block:
         vectors, table, _, rows = run.memory
         end = jnp.where(rows > 0, (rows - 1) % self.kept + 1, 0) + EARLIER
-        return Block(vectors, *table[:, :, run.best].T, end, rows > self.kept)
+        ratios, weights = table[:, :, run.best].T
+        return Block(vectors, ratios, weights, end, rows > self.kept)
 
     def fill(self, run: _Run) -> _Run:
         """Take in one more block."""

@@ -20,9 +20,10 @@ from arcjax._src.methods.base import (
 )
 from arcjax._src.parts.models import Curvature, Model, Point
 from arcjax._src.parts.norms import Norm, Scaling
+from arcjax._src.parts.pace import Pace, Window
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import Ratio
-from arcjax._src.parts.sigma import SigmaRule
+from arcjax._src.parts.sigma import SigmaRule, Trial
 from arcjax._src.parts.steps import Local, Stepper
 from arcjax._src.parts.stops import Progress, Review, Stop
 from arcjax._src.status import PROPOSED, RUNNING, Status
@@ -41,6 +42,30 @@ class State(NamedTuple):
     height: Array  # |f| at the start
     progress: Progress
     memory: Any
+    window: Window | None
+
+
+class Reached(NamedTuple):
+    """Where a trial has left the solve."""
+
+    point: Point
+    curvature: Curvature
+    trial: Trial
+    review: Review
+
+
+class Plan(NamedTuple):
+    """The next step, and what went into it."""
+
+    curvature: Curvature
+    scaling: Scaling
+    sigma: Array
+    step: Step
+    trial: Array
+    review: Review
+    progress: Progress
+    memory: Any
+    products: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,22 +78,59 @@ class Regularization(Algorithm):
     norm: Norm
     subproblem: Stepper
     stop: Stop
+    pace: Pace
+    stops_early = True
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         model, fresh, tracked = self.model, state.fresh, extent is not None
 
         # Step 3: take the trial point if ρ ≥ η₁, (2.9).
-        reached = model.at(state.trial, state.point, state.curvature)
+        evaluation = model.at(state.trial, state.point, state.curvature)
         noise = self.ratio.noise(state.point, state.height)
-        trial = self.ratio(state.point, reached, state.step, state.sigma, noise)
+        trial = self.ratio(state.point, evaluation, state.step, state.sigma, noise)
         trial = trial._replace(accepted=computed_once(trial.accepted | fresh))
-        point, curvature, formed = model.advance(state.point, state.curvature, reached, trial)
+        point, curvature, formed = model.advance(state.point, state.curvature, evaluation, trial)
 
         # Step 1: is the point critical, (2.5)?
-        review = self.stop.review(state.progress, point, state.step, trial, noise, tracked)
-        review = computed_once(review)
+        review = self.stop.review(
+            state.progress, point, state.step, state.sigma, trial, noise, tracked
+        )
+        window, slow = self.pace.review(state.window, point.value, ~fresh)
+        arrived = self.pace.reached(point.value)
+        spare = jnp.where(arrived | slow | self.stop.fits(point), 0, spare)
+
+        reached = Reached(point, curvature, trial, computed_once(review))
+        plan = self.plan(state, reached, spare, extent)
+        met, ended = self.stop.verdict(plan.review, plan.progress, point, tracked)
+        status = first_status(
+            (fresh & ~evaluation.usable, Status.NONFINITE),
+            (met, Status.CONVERGED),
+            (arrived, Status.TARGET_REACHED),
+            (~fresh & model.diverged(point), Status.UNBOUNDED),
+            (ended, PROPOSED if tracked else Status.PRECISION_LIMIT),
+            (slow, Status.SLOW_PROGRESS),
+        )
+        work = Work(~fresh, 1, formed + plan.products)
+        state = State(
+            status,
+            point,
+            plan.curvature,
+            plan.scaling,
+            plan.sigma,
+            plan.trial,
+            plan.step,
+            jnp.array(False),
+            jnp.where(fresh, jnp.maximum(state.height, jnp.abs(point.value)), state.height),
+            plan.progress,
+            plan.memory,
+            self.pace.charged(window, work.products, model.dense),
+        )
+        return state, Judged(trial.ratio, trial.accepted, trial.step_norm), work
+
+    def plan(self, state: State, reached: Reached, spare: Array, extent: Array | None) -> Plan:
+        (point, curvature, trial, review), model, fresh = reached, self.model, state.fresh
         doubtful = review.critical | (review.progress.idle > 0) | review.progress.wary
-        curvature = model.refined(point, curvature, state.step, doubtful)
+        curvature, formed = model.refined(point, curvature, state.step, doubtful)
         stale = review.stale | fresh & review.progress.wary
         scaling, probed = self.norm.update(state.scaling, point, curvature, state.step, stale)
         local = Local.at(point, curvature, model, *self.norm.scales(scaling))
@@ -79,37 +141,24 @@ class Regularization(Algorithm):
         sigma = precision.within_range(jnp.where(sigma > 0, sigma, first))
 
         # Step 2: lower the model, (2.6) to (2.8).
-        changed = trial.accepted | (probed > 0)
+        changed = trial.accepted | fresh | (probed > 0)
         request = self._request(state, review, computed_once(sigma), changed, spare > ~fresh)
         step, memory = self.subproblem(local, request, state.memory)
         following = local.moved(step.vector)
 
         progress = self.stop.preview(review, point, step, following - point.x, extent)
         trusted = request.wanted & model.suffices(point, curvature, step)
-        progress = progress._replace(settled=progress.settled & trusted)
-        met, ended = self.stop.verdict(review, progress, point, tracked)
-        status = first_status(
-            (fresh & ~reached.usable, Status.NONFINITE),
-            (met, Status.CONVERGED),
-            (~fresh & model.diverged(point), Status.UNBOUNDED),
-            (ended, PROPOSED if tracked else Status.PRECISION_LIMIT),
-        )
-        height = jnp.where(fresh, jnp.maximum(state.height, jnp.abs(point.value)), state.height)
-        state = State(
-            status,
-            point,
+        return Plan(
             curvature,
             scaling,
             request.sigma,
-            following,
             step._replace(vector=state.step.vector),
-            jnp.array(False),
-            height,
-            progress,
+            following,
+            review,
+            progress._replace(settled=progress.settled & trusted),
             memory,
+            formed + probed + step.products,
         )
-        judged = Judged(trial.ratio, trial.accepted, trial.step_norm)
-        return state, judged, Work(~fresh, 1, formed + probed + step.products)
 
     def _request(
         self, last: State, review: Review, sigma: Array, changed: Array, spare: Array
@@ -146,6 +195,7 @@ class Regularization(Algorithm):
             height=zero,
             progress=Progress.none(zero),
             memory=self.subproblem.blank(x),
+            window=self.pace.blank(zero),
         )
 
     def restart(self, state: State, x: Array) -> State:

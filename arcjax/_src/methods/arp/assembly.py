@@ -11,10 +11,15 @@ from jax import Array
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import norm, quotient, safe_norm
 from arcjax._src.methods.arp.algorithm import Regularization
+from arcjax._src.methods.arp.economical import Economical
+from arcjax._src.methods.arp.economy import Economy
 from arcjax._src.parts import gauss_newton, models, norms, ratios, sigma, steps, stops
 from arcjax._src.parts.acceleration import Accelerated
+from arcjax._src.parts.deferred import Deferred, SampledProducts
+from arcjax._src.parts.pace import Pace
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS, QuasiNewton
+from arcjax._src.parts.secant_steps import SecantSteps
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.cauchy_point import generalized_cauchy_point
 from arcjax._src.subproblems.lanczos import KrylovSubproblem
@@ -63,13 +68,16 @@ class Choices:
     eta1: Any
     cauchy: bool  # COCARC: start from the generalized Cauchy point, and measure by χ
     equilibrates: bool = True  # whether a scale from products may be kept from step to step
+    economy: Economy | None = None
+    large_fit: bool = False  # many parameters, fitted to rows of data
 
     def assemble(self, problem: Problem, goal: Goal, unit: Array | float = 1.0) -> Regularization:
         """The algorithm on `problem`, with any residuals divided by `unit`."""
         problem, precision = problem.in_unit(unit), problem.precision
-        if goal.residual_tol is not None:
-            goal = goal._replace(residual_tol=goal.residual_tol / unit)
-        model = self._model(problem)
+        goal, model = goal.in_unit(unit), self._model(problem)
+        if self.economy is not None and not model.dense and self.economy.stride > 1:
+            assert isinstance(model, models.Products)
+            model = SampledProducts(problem, model=model, stride=self.economy.stride)
         scale, stepper = self._norm(model), self._stepper(model)
         first_order = self.order == 1 or model.learns
         stop = stops.Stop(
@@ -79,10 +87,17 @@ class Choices:
             stops.FIRST_ORDER_PATIENCE if first_order else stops.PATIENCE,
             second_order=self.variant.adaptive and not first_order,
             exhaustive=stepper.exhaustive,
+            costly=self.economy is not None,
         )
         ratio = ratios.Ratio(problem, *self.variant[:2], self.eta1, self.order)
         first = functools.partial(self._first_sigma, model, scale)
-        return Regularization(goal, model, ratio, first, self.update, scale, stepper, stop)
+        open_ended = all(value is None for value in goal)
+        pace = Pace(goal, self.variant.adaptive and open_ended and self.large_fit)
+        parts = goal, model, ratio, first, self.update, scale, stepper, stop, pace
+        if self.economy is None:
+            return Regularization(*parts)
+        secant = SecantSteps(self.economy.pairs, self.update, model.dense)
+        return Economical(*parts, secant, self.economy)
 
     @property
     def _measure(self) -> steps.Criticality:
@@ -99,7 +114,11 @@ class Choices:
                 problem
             )
         if self.variant.adaptive and problem.squares and self.order == 2 and self.hessian is None:
-            return (gauss_newton.Hybrid if dense else gauss_newton.HybridProducts)(problem)
+            if dense:
+                return gauss_newton.Hybrid(problem)
+            return gauss_newton.HybridProducts(problem, rare=self.economy is not None)
+        if self.economy is not None and dense:
+            return Deferred(problem, stride=self.economy.stride)
         return (models.Tensors if dense else models.Products)(problem, self.order)
 
     def _norm(self, model: models.Model) -> norms.Norm:

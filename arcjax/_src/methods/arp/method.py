@@ -11,7 +11,7 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.arp import assembly
+from arcjax._src.methods.arp import assembly, economy
 from arcjax._src.methods.arp.rescaled import Rescaled
 from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.parts.problem import Goal, Problem
@@ -22,20 +22,6 @@ from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import Lanczos
 
 SubproblemLike = Subproblem | Callable[[Array, Operator, Array], Array]
-
-# The largest problems for which explicit derivatives are the default: variables for a Hessian
-# and for a Jacobian, entries of the highest tensor, and entries of all tangents of one array.
-DENSE_HESSIAN, DENSE_JACOBIAN, DENSE_TENSOR, DENSE_TANGENTS = 64, 1000, 2**17, 2**25
-# Up to this many, a Jacobian costs no more than the products of a matrix-free step.
-CHEAP_TANGENTS = 2**21
-
-
-def default_subproblem(problem: Problem, size: int, order: int) -> Subproblem:
-    small = size <= DENSE_HESSIAN
-    small |= problem.squares and size <= DENSE_JACOBIAN and size * problem.width <= CHEAP_TANGENTS
-    small &= order == 2 or size**order <= DENSE_TENSOR
-    light = size ** (order - 1) * problem.width <= DENSE_TANGENTS or size <= 8
-    return ROUGH_DENSE if small and light else Lanczos()
 
 
 class ARp(Method):
@@ -49,7 +35,7 @@ class ARp(Method):
         order: p, at least 1.
         subproblem: `Dense()`, `Lanczos()`, `Cauchy()`, or your own
             `function(gradient, hessian_product, sigma) -> step` on flat vectors.
-            `None` picks by size. With a set or p ≥ 3, it solves the inner cubic problems.
+            `None` picks by cost. With a set or p ≥ 3, it solves the inner cubic problems.
         update: `InterpolatedSigma()`, `ClassicSigma()`, or your own
             `function(sigma, trial) -> sigma`; see `Trial`.
         scaling: The regularizer's norm. `"euclidean"`; `"diagonal"`, from the dense Hessian;
@@ -124,10 +110,10 @@ class ARp(Method):
 
         return {"update": update, "subproblem": lambda solve, x: solve(x, x.__mul__, x[0])}
 
-    def _solver(self, problem: Problem, size: int) -> Subproblem:
+    def _solver(self, problem: Problem, size: int, kept: bool) -> Subproblem:
         solver = self.subproblem
         if solver is None:
-            solver = default_subproblem(problem, size, self.order)
+            solver = ROUGH_DENSE if economy.is_dense(problem, size, self.order, kept) else Lanczos()
             if problem.preconditioner is not None or isinstance(self.hessian, LBFGS):
                 solver = Lanczos()
             if isinstance(self.scaling, str) and self.scaling == "diagonal":
@@ -181,7 +167,10 @@ class ARp(Method):
             )
 
     def _choices(self, problem: Problem, x: Array) -> assembly.Choices:
-        solver, paper = self._solver(problem, x.size), self._paper
+        own = self.subproblem, self.scaling, self.hessian, self.sigma0, self._paper
+        plain = self.order == 2 and all(part is None for part in own)
+        plan = economy.economy(problem, x) if plain else None
+        solver, paper = self._solver(problem, x.size, plan is not None), self._paper
         self._refuse_misfits(problem, x, solver)
         return assembly.Choices(
             assembly.DEFAULT if paper is None else assembly.published(self._rule, paper),
@@ -193,6 +182,8 @@ class ARp(Method):
             self.sigma0,
             self.eta1,
             self._cauchy,
+            economy=plan,
+            large_fit=economy.is_large_fit(problem.cost, x.size),
         )
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:

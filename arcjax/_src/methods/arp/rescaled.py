@@ -32,6 +32,7 @@ class State(NamedTuple):
 class Rescaled(Algorithm):
     goal: Goal
     in_unit: Callable[[Array], algorithm.Regularization]
+    stops_early = True
 
     @property
     def proposes(self) -> bool:

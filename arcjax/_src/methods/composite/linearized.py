@@ -17,6 +17,7 @@ from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, q
 from arcjax._src.kernels.matrices import Matrix
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.arp.method import ARC
+from arcjax._src.parts.costs import Cost
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.status import RUNNING
 
@@ -113,7 +114,9 @@ def solve_linearized(
                 - jnp.sum((moved - cuts.weights) ** 2) / (2 * penalty)
             )
 
-        step = _minimize(Problem(augmented, False, precision, values.size, domain=region), step)
+        step = _minimize(
+            Problem(augmented, False, precision, Cost(width=values.size), domain=region), step
+        )
         cuts = cuts._replace(weights=shape.project(cuts.weights + penalty * lifted(step)))
         reached, answer = values + jacobian.push(step), certified(cuts)
         decrease = here - exact(reached) - smooth_part(step)

@@ -1,6 +1,5 @@
 """ARpGC, short-step ARC and SSSD: three rules for one two-phase scheme."""
 
-import dataclasses
 from typing import Any, Self
 
 import equinox as eqx
@@ -24,7 +23,7 @@ from arcjax._src.parts.slacks import Slacked
 
 def _within_set(form: Slacked, function: Operator, **fields: Any) -> Problem:
     plain = {"domain": form.domain(), "eq": None, "ineq": None, "squares": False}
-    return dataclasses.replace(form.problem, function=function, **plain | fields)
+    return form.problem.derived(function, **plain | fields)
 
 
 def _least_squares(form: Slacked, method: ARp) -> Merit:

@@ -116,7 +116,8 @@ class Stages(Schedule):
         return state.stage.radius <= TIGHTENING * self._rounding(state, now)[1] / kept
 
     def _meets_goal(self, state: State, survey: Survey) -> Array:
-        (tol, _, residual_tol), test, half = self.goal, survey.test, self._precision.half
+        tol, residual_tol = self.goal.tol, self.goal.residual_tol
+        test, half = survey.test, self._precision.half
         met = jnp.array(False)
         if tol is not None:
             # Huge multipliers can pass the scaled test (3.27) at a point that is no minimizer.
