@@ -17,7 +17,7 @@ class Cost(NamedTuple):
     data: float = 0  # reading its constants, which is done once for any number of tangents
     own: float = 0  # the rest, which each tangent does again
     width: int = 1  # the largest array that it computes
-    rows: int = 0  # of the data that it sums over, if it is costly
+    rows: int = 0  # of the data that it sums over
     chunk: int = 0  # how many of those it takes at one time
 
     @property

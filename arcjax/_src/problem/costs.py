@@ -16,6 +16,8 @@ _SLOW += " atan atan2 asin acos sinh cosh gather scatter scatter-add sort"
 _FREE = "reshape squeeze expand_dims broadcast_in_dim convert_element_type copy stop_gradient"
 _FREE += " slice dynamic_slice split"
 _UNITS = dict.fromkeys(_SLOW.split(), 4) | dict.fromkeys(_FREE.split(), 0)
+# Below this cost no choice depends on the rows, which take time to find.
+FEW = 5000
 # A guess for a loop whose length only the run shows
 WHILE_TRIPS = 10
 
@@ -25,7 +27,7 @@ def _size(var: Any) -> int:
 
 
 def _multiplications(equation: Any) -> int:
-    name, entries = equation.primitive.name, _size(equation.outvars[0])
+    name, entries = equation.primitive.name, sum(map(_size, equation.outvars))
     if name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
         return entries * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
@@ -91,4 +93,6 @@ def _width(jaxpr: Any) -> int:
 
 def cost_of(jaxpr: Any) -> Cost:
     cost = _of_jaxpr(jaxpr, [True] * len(jaxpr.invars))
-    return Cost(cost.data, cost.own, _width(jaxpr), *(count_rows(jaxpr) if cost.matters else ()))
+    return Cost(
+        cost.data, cost.own, _width(jaxpr), *(count_rows(jaxpr) if cost.total > FEW else ())
+    )

@@ -1,4 +1,4 @@
-"""A truncated cubic step from one Lanczos process, with no loop but the one over products.
+"""A truncated cubic step from one Lanczos process, with no loop over scalars.
 
 Conjugate gradients on H + λI run for a whole ladder of shifts at once, as vectors of scalars (Pei
 et al., Algorithm 1). Along each shift's iterate the cubic model has a closed-form minimizer, and

@@ -30,6 +30,9 @@ PAIR_IN_CACHE, CACHE_BYTES, PAIR_IN_MEMORY = 2, 2**21, 24
 # More pairs gain little. Their memory is limited too, though never to fewer than the first.
 FEWEST_PAIRS, MOST_PAIRS, PAIR_BYTES = 5, 200, 2**28
 
+# A model of a hundred rows costs this much for each variable, and a stencil or a sparse sum less.
+FIT_PER_VARIABLE = 80
+
 # The rows in a sample, for each variable and at least. A Hessian's error is then about a third.
 ROWS_PER_VARIABLE, FEWEST_ROWS = 50, 2000
 # A smaller stride saves little, and may be a period of the data: a week, or a cycle of ten classes.
@@ -45,13 +48,13 @@ class Economy(NamedTuple):
     sample: float
 
 
-def is_costly(cost: Cost, size: int) -> bool:
+def _is_costly(cost: Cost, size: int) -> bool:
     return cost.matters and cost.total >= COSTLY_PER_VARIABLE * size
 
 
 def is_large_fit(cost: Cost, size: int) -> bool:
     """Whether it fits many parameters to rows of data, and so may have no minimizer in reach."""
-    return is_costly(cost, size) and min(size, cost.rows) > DENSE_HESSIAN
+    return cost.total >= FIT_PER_VARIABLE * size and min(size, cost.rows) > DENSE_HESSIAN
 
 
 def is_dense(problem: Problem, size: int, order: int, kept: bool) -> bool:
@@ -69,7 +72,7 @@ def is_dense(problem: Problem, size: int, order: int, kept: bool) -> bool:
 def economy(problem: Problem, x: Array) -> Economy | None:
     """`None` if every step should have its own curvature."""
     cost, size = problem.cost, x.size
-    if not is_costly(cost, size) or problem.domain is not None:
+    if not _is_costly(cost, size) or problem.domain is not None:
         return None
     pairs, stride = _pairs(cost, x), _stride(cost, size)
     if not is_dense(problem, size, 2, kept=True):
