@@ -5,9 +5,10 @@ LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The manual's examples, random problems, other devices, JAX's modes, factorizations, trajectories,
-# the papers, the studies, sparsity patterns, long runs, and a fit's data, calls and statistics
+# the papers, the studies, sparsity patterns, long runs, a fit's data, calls and statistics, and
+# costly functions
 SLOW := docs trust devices modes kkt control published studies patterns long_runs
-SLOW += data scipy_calls statistics starts
+SLOW += data scipy_calls statistics starts economy
 SLOW := $(patsubst %,tests/test_%.py,$(SLOW))
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks
@@ -32,8 +33,9 @@ lint: .venv/dev
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
 
-bench: .venv/bench
-	$(BIN)/python -m benchmarks $(ARGS)
+# Some benchmarks start a second process, which needs its share of a GPU's memory.
+bench: .venv/bench $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),.venv/cuda)
+	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m benchmarks $(ARGS)
 
 notebooks: .venv/notebooks
 	$(BIN)/jupyter lab notebooks

@@ -2,10 +2,10 @@ import argparse
 
 import jax
 
-from benchmarks import costs, cutest, fitting, reuse, workloads
+from benchmarks import costs, cutest, fitting, learning, reuse, workloads
 from benchmarks.timing import header
 
-tasks = {task.__name__: task for task in workloads.WORKLOADS}
+tasks = {task.__name__: task for task in (*learning.WORKLOADS, *workloads.WORKLOADS)}
 suites = {
     "costs": costs.run,
     "closures": reuse.closures,
@@ -21,7 +21,9 @@ if unknown := set(parts) - set(known):
     parser.error(f"no such part: {', '.join(unknown)}")
 
 jax.config.update("jax_enable_x64", True)
-print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, in float64")
+# On an accelerator, the peers would otherwise round their products more coarsely than arcjax does.
+jax.config.update("jax_default_matmul_precision", "highest")
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}")
 if chosen := [tasks[part] for part in parts if part in tasks]:
     header("task", "solver", "first call, s", "warm, s", "over arcjax's", "accurate")
     print("", *filter(None, [task() for task in chosen]), sep="\n")
