@@ -6,6 +6,7 @@ nav:
   - stopping.md
   - constraints.md
   - fitting.md
+  - learning.md
   - jax.md
   - long-runs.md
   - migrating.md

@@ -33,10 +33,9 @@ def main():
         seconds.append(time.perf_counter() - began)
 
     print("step  loss        gradient")
-    for step, (value, size) in enumerate(
-        zip(result.history.fun, result.history.optimality, strict=True)
-    ):
-        print(f"{step:4}  {value:.8f}  {size:.1e}")
+    history, last = result.history, int(result.stats.steps)
+    for step in [*range(0, last, max(1, last // 12)), last]:
+        print(f"{step:4}  {history.fun[step]:.8f}  {history.optimality[step]:.1e}")
     accuracy = jnp.mean(logits(result.x, test[0]).argmax(1) == test[1])
     print(f"{result.message} Accuracy on held-out digits: {accuracy:.1%}")
     print(f"{seconds[0]:.2f} s with compilation, {seconds[1]:.3f} s once compiled")
