@@ -52,9 +52,12 @@ THETA_RULE = papers.krylov_step(lambda left, gradient, step: left <= 0.1 * step*
     ],
 )
 def test_without_a_set(method, step, by_model):
-    history = arcjax.minimize(rosenbrock, START, method=method, max_steps=20, history=True).history
+    start = 1.3 * START
+    history = arcjax.minimize(rosenbrock, start, method=method, max_steps=20, history=True).history
     iteration = papers.regularized(step, method.order, by_model)
-    points, sigmas = papers.iterates(iteration, valley, START, 20)
+    points, sigmas = papers.iterates(iteration, valley, start, 20)
+    # Nearer to a minimizer, the last bit of f would decide ρ.
+    assert np.linalg.norm(valley(points[-2])[1]) > 1e-5
     matches(history, points)
     close(history.sigma, sigmas)
 
