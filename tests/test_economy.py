@@ -4,13 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import close, rosenbrock, solved
 
 import arcjax
 from arcjax import Status
 from arcjax._src.kernels.secants import Secants
+from arcjax._src.parts.secant_matrices import Diagonal, Full, Pair
 from arcjax._src.problem.costs import cost_of
 from arcjax._src.rows.sampling import count_rows, sampled
+
+ZEROS = np.zeros(7)
 
 
 def regression(rows, size, seed=0):
@@ -36,10 +40,11 @@ def by_newton(rows, labels, ridge=0.0):
     return w
 
 
-def network(noise=0.0):
+def network(noise=0.0, dtype=float):
     random = np.random.default_rng(0)
     inputs = random.uniform(-1, 1, (400, 2))
     outputs = np.sin(3 * inputs[:, 0]) * np.cos(2 * inputs[:, 1]) + noise * random.normal(size=400)
+    inputs, outputs = inputs.astype(dtype), outputs.astype(dtype)
 
     def residuals(w):
         hidden = jnp.tanh(inputs @ w[:24].reshape(2, 12) + w[None, 24:36])
@@ -64,6 +69,43 @@ def test_the_compact_form_is_the_bfgs_update_of_the_last_pairs():
             left = np.eye(7) - np.outer(s, y) / (s @ y)
             inverse = left @ inverse @ left.T + np.outer(s, s) / (s @ y)
         close(secants.solve(gradient, lambda v: weights * v), inverse @ gradient)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_the_full_matrix_is_self_scaled_bfgs():
+    random = np.random.default_rng(0)
+    root, gradient, diagonal = (
+        random.normal(size=(7, 7)),
+        random.normal(size=7),
+        Diagonal.none(ZEROS),
+    )
+    after = lambda matrix, s, y, modelled: matrix.after(
+        Pair(s, y, jnp.array(s @ y), (y @ y, y @ y), jnp.array(modelled)), gradient, diagonal, 0.1
+    )
+    matrix, inverse, growths = after(Full.none(ZEROS), ZEROS, ZEROS, 0.0), 0.1 * np.eye(7), []
+    for _ in range(9):
+        close(matrix.solve(gradient, diagonal), inverse @ gradient)
+        s = -0.3 * inverse @ gradient
+        y, modelled = root @ root.T @ s, s @ np.linalg.solve(inverse, s)
+        growths.append(np.clip(modelled / (s @ y), 1, 5) if growths else s @ y / (y @ inverse @ y))
+        left, gradient = np.eye(7) - np.outer(s, y) / (s @ y), gradient + y
+        inverse = growths[-1] * left @ inverse @ left.T + np.outer(s, s) / (s @ y)
+        matrix = after(matrix, s, y, modelled)
+    assert max(growths[1:]) > 1
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_small_network_takes_fewer_evaluations_than_scipys_bfgs(dtype):
+    residuals, start = network(dtype=dtype)
+    loss = lambda w: jnp.mean(residuals(w) ** 2)
+    result = arcjax.minimize(loss, start.astype(dtype), target=1e-5)
+    assert result.status == Status.TARGET_REACHED and loss(result.x) <= 1.001e-5
+    allowed = int(result.stats.f_evals + result.stats.hessian_products)
+    both = jax.jit(jax.value_and_grad(loss))
+    theirs = scipy.optimize.minimize(
+        lambda w: both(w.astype(dtype)), start, jac=True, tol=0, options={"maxiter": allowed}
+    )
+    assert theirs.fun > 1e-5
 
 
 def test_a_matrix_product_costs_its_data_and_its_multiplications():

@@ -16,6 +16,7 @@ from arcjax._src.methods.arp.algorithm import Plan, Reached, Regularization, Sta
 from arcjax._src.methods.arp.economy import Economy
 from arcjax._src.methods.base import Report
 from arcjax._src.parts import secant_steps
+from arcjax._src.parts.secant_matrices import Limited, inverse_root
 from arcjax._src.parts.secant_steps import SecantSteps
 from arcjax._src.status import RUNNING
 
@@ -89,14 +90,17 @@ class Economical(Regularization):
         newton = (ledger.over | (ledger.allowed < 1)) & (state.status == RUNNING)
         newton = computed_once(newton & ((spare > 0) | reached.review.critical))
         whole = ledger.over | (ledger.spent > SAMPLE_TRIAL * self.economy.whole)
-        anew, kept = ledger.secant | ledger.over & ~last.ledger.over, (cheap, secant.root)
+        anew, matrix = ledger.secant | ledger.over & ~last.ledger.over, secant.matrix
+        kept = cheap, matrix.root if self.model.dense else None
 
         def bought() -> tuple[Plan, Array | None]:
             plan = self._newton(state, reached, anew, whole, newton * spare, extent)
             return select(newton, same_types((plan, self._root(plan)), kept), kept)
 
         plan, root = cond(in_any_lane(newton), bought, lambda: kept)
-        secant = secant if root is None else secant.with_root(root, newton)
+        if root is not None:
+            assert isinstance(matrix, Limited)
+            secant = secant._replace(matrix=matrix.with_root(root, newton))
         # Only a step of Newton's, from all rows, can show that a solve is at its end.
         review, progress, last_kind = plan.review, plan.progress, newton & ledger.over
         return plan._replace(
@@ -150,4 +154,4 @@ class Economical(Regularization):
         inverse = jnp.asarray(self.norm.scales(plan.scaling)[1])
         hessian = plan.curvature.hessian() * jnp.outer(inverse, inverse)
         # Twice the step's own λ, which was only just enough
-        return secant_steps.inverse_root(hessian, inverse, 2 * plan.sigma * plan.step.norm)
+        return inverse_root(hessian, inverse, 2 * plan.sigma * plan.step.norm)

@@ -29,6 +29,8 @@ COSTLY_PER_VARIABLE = 128
 PAIR_IN_CACHE, CACHE_BYTES, PAIR_IN_MEMORY = 2, 2**21, 24
 # More pairs gain little. Their memory is limited too, though never to fewer than the first.
 FEWEST_PAIRS, MOST_PAIRS, PAIR_BYTES = 5, 200, 2**28
+# Up to this many variables for each pair, a full matrix takes about as long as the pairs do.
+FULL_PER_PAIR = 3
 
 # A model of a hundred rows costs this much for each variable, and a stencil or a sparse sum less.
 FIT_PER_VARIABLE = 80
@@ -42,7 +44,7 @@ LEAST_STRIDE = 11
 class Economy(NamedTuple):
     """How a costly function is solved. Prices are in gradients."""
 
-    pairs: int
+    pairs: int | None  # `None` for a full secant matrix
     stride: int  # a sample holds one row in this many
     whole: float  # the price of curvature from all rows
     sample: float
@@ -76,6 +78,7 @@ def economy(problem: Problem, x: Array) -> Economy | None:
         return None
     pairs, stride = _pairs(cost, x), _stride(cost, size)
     if not is_dense(problem, size, 2, kept=True):
+        pairs = None if size <= FULL_PER_PAIR * pairs else pairs
         return Economy(pairs, stride, PRODUCTS, PRODUCTS / stride)
     if problem.squares or cost.of_hessian(size) < CHEAPEST_KEPT:
         return None
