@@ -9,6 +9,7 @@ from arcjax._src.kernels import factors, krylov
 from arcjax._src.kernels.blocks import Block
 from arcjax._src.kernels.least_norm import balancing, minres, pseudo_inverse
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.shifted import Shifted
 from arcjax._src.subproblems import shifts
 from arcjax._src.subproblems.base import Quadratic, Request
 
@@ -101,17 +102,19 @@ def test_each_shifted_solution_matches_a_direct_solve():
     basis = krylov.restart(
         krylov.empty_basis(jnp.array(gradient), 8, 8), recurrence, gradient, False
     )
-    zeros, square = jnp.zeros(4), jnp.full(4, gradient @ gradient)
-    each = shifts.Shifted(zeros, zeros + np.inf, square, square, zeros, zeros, zeros > 0)
+    each, definite = Shifted.starting(ladder, basis.betas[0]), True
     for k in range(8):
         basis = krylov.extend(basis, recurrence)
-        each = shifts.advance(each, ladder, basis, k)
-    assert (each.pivot > 0).tolist() == [False, True, True, True]
+        pivot = each.pivot(basis.alphas[k], basis.betas[k])
+        each = each.moved(pivot, each.force / pivot, basis.betas[k + 1] / pivot)
+        definite &= pivot > 0
+    assert definite.tolist() == [False, True, True, True]
     for i in (1, 2, 3):
         direct = -np.linalg.solve(matrix + ladder[i] * np.eye(8), gradient)
         weights = shifts.solve_shifted(basis, ladder[i], basis.size).step
         close(krylov.combine(basis, recurrence, weights, basis.size)[0], direct)
         close(each.square[i], direct @ direct)
+        close(each.slope[i], -gradient @ direct), close(each.energy[i], -gradient @ direct)
 
 
 @pytest.mark.parametrize("size", [3, 7])

@@ -88,14 +88,16 @@ def same_types(tree: T, like: T) -> T:
     return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, like)
 
 
+def updated_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
+    """`update(True, value)`, in place, if `condition` holds; under vmap, if some lane needs it."""
+    once = lambda carry: (jnp.array(False), update(*carry))
+    return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
 def rarely(condition: Array, function: Callable[[Array], T], argument: Array, otherwise: T) -> T:
     """`function(argument)` if `condition` holds. Under vmap, it runs only if some lane needs it."""
-
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        # Reading the flag keeps XLA from hoisting the work out of the loop.
-        return jnp.array(False), function(jnp.where(carry[0], argument, 0))
-
-    return while_loop(lambda carry: carry[0], once, (condition, otherwise))[1]
+    # Reading the flag keeps XLA from hoisting the work out of the loop.
+    return updated_if(condition, lambda flag, _: function(jnp.where(flag, argument, 0)), otherwise)
 
 
 def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:

@@ -14,6 +14,7 @@ from jax import Array
 from arcjax._src.kernels import factors, krylov, linalg
 from arcjax._src.kernels.control import rarely, select, while_loop
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.shifted import Shifted
 from arcjax._src.subproblems.base import Quadratic, Request, Step
 from arcjax._src.subproblems.lanczos import (
     KrylovSubproblem,
@@ -28,15 +29,10 @@ PAPER_SHIFTS = 1e-10 * 10 ** (np.arange(31) / 2)  # (11)
 XI, ZETA = 0.1, 0.01
 
 
-class Shifted(NamedTuple):
-    """Conjugate gradients for each shift, as scalars: r is the residual and p the direction."""
-
+class _Ladder(NamedTuple):
+    shifted: Shifted
     rounds: Array
-    pivot: Array
-    residual: Array  # ‖r‖²
-    direction: Array  # ‖p‖²
-    overlap: Array  # uᵀp
-    square: Array  # ‖u‖²
+    definite: Array
     done: Array
 
 
@@ -45,20 +41,12 @@ class Memory(NamedTuple):
     betas: Array  # ‖u(λ)‖/λ for each shift; 0 where H + λI is not definite
 
 
-def advance(each: Shifted, shifts: Array, basis: krylov.Basis, k: Array) -> Shifted:
+def _advanced(each: _Ladder, basis: krylov.Basis, k: Array) -> _Ladder:
     """Take row k of the tridiagonal into account, for the shifts that are not done."""
-    pivot = basis.alphas[k] + shifts - basis.betas[k] ** 2 / each.pivot
-    ratio = (basis.betas[k + 1] / pivot) ** 2
-    following = Shifted(
-        each.rounds + 1,
-        pivot,
-        ratio * each.residual,
-        ratio * each.residual + ratio**2 * each.direction,
-        ratio * (each.overlap + each.direction / pivot),
-        each.square + (2 * each.overlap + each.direction / pivot) / pivot,
-        ~(pivot > 0),
-    )
-    return select(each.done, each, following)
+    last = each.shifted
+    pivot = last.pivot(basis.alphas[k], basis.betas[k])
+    shifted = last.moved(pivot, last.force / pivot, basis.betas[k + 1] / pivot)
+    return select(each.done, each, _Ladder(shifted, each.rounds + 1, pivot > 0, ~(pivot > 0)))
 
 
 class Shifts(KrylovSubproblem):
@@ -79,39 +67,31 @@ class Shifts(KrylovSubproblem):
         # Around √(σ‖g‖), the shift that suits a zero Hessian, the ladder has no units.
         shifts = jnp.asarray(self._ladder(size)) * (1 if self.published else jnp.sqrt(sigma * size))
 
-        def chosen(each: Shifted) -> Array:
-            length = jnp.sqrt(each.square)
+        def chosen(each: _Ladder) -> Array:
+            length = jnp.sqrt(each.shifted.square)
             misfit = (
                 shifts / sigma - length if self.published else jnp.log(shifts / (sigma * length))
             )
-            return jnp.argmin(jnp.where(each.pivot > 0, jnp.abs(misfit), jnp.inf))  # line 8
+            return jnp.argmin(jnp.where(each.definite, jnp.abs(misfit), jnp.inf))  # line 8
 
-        def row(each: Shifted, basis: krylov.Basis, k: Array) -> Shifted:
-            each = advance(each, shifts, basis, k)
+        def row(each: _Ladder, basis: krylov.Basis, k: Array) -> _Ladder:
+            each = _advanced(each, basis, k)
             target = request.forcing * size
             if self.published:
-                target = XI * jnp.minimum(size, jnp.sqrt(each.square)) ** (1 + ZETA)  # (12)
-            return each._replace(done=each.done | (jnp.sqrt(each.residual) <= target))
+                target = XI * jnp.minimum(size, jnp.sqrt(each.shifted.square)) ** (1 + ZETA)  # (12)
+            return each._replace(done=each.done | (jnp.abs(each.shifted.force) <= target))
 
-        def unfinished(carry: tuple[krylov.Basis, Shifted]) -> Array:
+        def unfinished(carry: tuple[krylov.Basis, _Ladder]) -> Array:
             basis, each = carry
             done = jnp.all(each.done) if self.published else each.done[chosen(each)]
             return (request.probe | ~done) & ~exhausted(basis, request)
 
-        def extend(carry: tuple[krylov.Basis, Shifted]) -> tuple[krylov.Basis, Shifted]:
+        def extend(carry: tuple[krylov.Basis, _Ladder]) -> tuple[krylov.Basis, _Ladder]:
             basis = krylov.extend(carry[0], recurrence)
             return basis, row(carry[1], basis, carry[0].size)
 
-        zeros = jnp.zeros_like(shifts)
-        each = Shifted(
-            zeros.astype(jnp.int32),
-            zeros + jnp.inf,
-            zeros + size**2,
-            zeros + size**2,
-            zeros,
-            zeros,
-            zeros > 0,
-        )
+        no = jnp.zeros(shifts.shape, bool)
+        each = _Ladder(Shifted.starting(shifts, size), no.astype(jnp.int32), ~no, no)
         _, each = while_loop(  # After a rejection, the rows are there already.
             lambda carry: carry[0] < first.size,
             lambda carry: (carry[0] + 1, row(carry[1], first, carry[0])),
@@ -131,7 +111,9 @@ class Shifts(KrylovSubproblem):
             root, count = eigen, jnp.where(request.probe, basis.size, count)
         finished = each.done[index] | (basis.size < basis.alphas.size - 1)
         step = lift(model, recurrence, basis, root, count, basis.size - first.size, finished)
-        return step, Memory(basis, jnp.where(each.pivot > 0, jnp.sqrt(each.square) / shifts, 0))
+        return step, Memory(
+            basis, jnp.where(each.definite, jnp.sqrt(each.shifted.square) / shifts, 0)
+        )
 
 
 def solve_shifted(basis: krylov.Basis, shift: Array, count: Array) -> SecularRoot:

@@ -1,7 +1,7 @@
 """A truncated cubic step from one Lanczos process, with no loop over scalars.
 
-Conjugate gradients on H + λI run for a whole ladder of shifts at once, as vectors of scalars (Pei
-et al., Algorithm 1). Along each shift's iterate the cubic model has a closed-form minimizer, and
+Conjugate gradients on H + λI run for a whole ladder of shifts at once.
+Along each shift's iterate the cubic model has a closed-form minimizer, and
 the best of those is the step. Once the basis is full, the best shift goes on alone.
 """
 
@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from arcjax._src.kernels import krylov
 from arcjax._src.kernels.blocks import EARLIER, Block
-from arcjax._src.kernels.control import computed_once, if_needed, select, while_loop
+from arcjax._src.kernels.control import computed_once, if_needed, updated_if, while_loop
 from arcjax._src.kernels.linalg import dot, finite_or_zero, quotient
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.shifted import Shifted
 from arcjax._src.subproblems import base
 from arcjax._src.subproblems.base import Quadratic, Request, Step
 
@@ -28,25 +29,12 @@ LADDER = np.append(0, 2 ** (3 * np.sinh(np.arange(-19, 12) / 6)))
 SHAPED, FEWEST = 3, 4
 
 
-class _Shifts(NamedTuple):
-    """For each shift λ, its iterate s and its next direction p."""
-
-    shift: Array
-    ratio: Array  # p is the next Lanczos vector, less this multiple of the last p
-    force: Array  # −gᵀp, which is ±‖(H + λI)s + g‖; 0 once the shift has stopped
-    spread: Array  # ‖p‖²; 0 once the shift has stopped
-    overlap: Array  # sᵀp
-    square: Array  # ‖s‖²
-    slope: Array  # −gᵀs
-    energy: Array  # sᵀ(H + λI)s
-
-
 class Memory(NamedTuple):
     """A process, which after a rejected step gives the next one with no more products."""
 
     vectors: Array  # of a `Block`
     table: Array  # for each of those and each shift: its ratio, and its direction's weight
-    shifts: _Shifts
+    shifts: Array  # `Shifted`, stacked so that one kernel updates it
     rows: Array  # of the tridiagonal
 
 
@@ -60,46 +48,35 @@ class _Run(NamedTuple):
 
 def blank(like: Array, kept: int) -> Memory:
     zeros = functools.partial(jnp.zeros, dtype=like.dtype)
-    shifts = _Shifts(*zeros((len(_Shifts._fields), len(LADDER))))
     return Memory(
         zeros((kept + EARLIER, like.size)),
         zeros((kept + EARLIER, 2, len(LADDER))),
-        shifts,
+        zeros((len(Shifted._fields), len(LADDER))),
         jnp.int32(0),
     )
 
 
 def _advanced(
-    last: _Shifts, alpha: Array, betas: tuple[Array, Array], sigma: Array, alone: Array
-) -> tuple[_Shifts, Array]:
+    last: Shifted, alpha: Array, betas: tuple[Array, Array], sigma: Array, alone: Array
+) -> tuple[Shifted, Array]:
     """After one more row of the tridiagonal; and the weights of the directions that it took."""
-    shift, _, force, spread, overlap, *_ = last
-    pivot, size = alpha + shift - last.ratio * betas[0], jnp.sqrt(spread)
+    shift, _, force, spread, *_ = last
+    pivot, size = last.pivot(alpha, betas[0]), jnp.sqrt(spread)
     # Along negative curvature, go as far as the model falls, and stop (Steihaug, 1983).
     escape = base.cubic_length(jnp.abs(force) / size, pivot / spread - shift, sigma) / size
     weight = jnp.where(pivot > 0, force / pivot, jnp.where(force < 0, -escape, escape))
-    square = lambda weight: last.square + weight * (2 * overlap + weight * spread)
+    square = last.square_at(weight)
     penalty = lambda square: square * (sigma * jnp.sqrt(square) / 3 - shift / 2)
     gain = weight * (force - pivot * weight / 2)
-    lowers = penalty(square(weight)) - penalty(last.square) <= gain
-    moves = (spread > 0) & (square(weight) < jnp.inf) & (lowers | ~alone)
+    lowers = penalty(square) - penalty(last.square) <= gain
+    moves = (spread > 0) & (square < jnp.inf) & (lowers | ~alone)
     weight, ratio = computed_once(
         (jnp.where(moves, weight, 0), jnp.where(moves & (pivot > 0), betas[1] / pivot, 0))
     )
-    following = _Shifts(
-        shift,
-        ratio,
-        -ratio * force,
-        (ratio > 0) + ratio**2 * spread,
-        -ratio * (overlap + weight * spread),
-        square(weight),
-        last.slope + weight * force,
-        last.energy + weight**2 * pivot,
-    )
-    return following, weight
+    return last.moved(pivot, weight, ratio), weight
 
 
-def _rays(shifts: _Shifts, sigma: Array) -> tuple[Array, Array, Array]:
+def _rays(shifts: Shifted, sigma: Array) -> tuple[Array, Array, Array]:
     """Along each iterate: the minimizer's distance, the curvature, and the model's decrease."""
     slope = shifts.slope / jnp.sqrt(shifts.square)
     bend = finite_or_zero(shifts.energy / shifts.square - shifts.shift)
@@ -107,7 +84,7 @@ def _rays(shifts: _Shifts, sigma: Array) -> tuple[Array, Array, Array]:
     return length, bend, finite_or_zero(length * (4 * slope - bend * length) / 6)
 
 
-def _residual(shifts: _Shifts, length: Array) -> Array:
+def _residual(shifts: Shifted, length: Array) -> Array:
     """The part of the model's gradient that is outside the Krylov space, so far along a ray."""
     return jnp.abs(shifts.force) * length / jnp.sqrt(shifts.square)
 
@@ -126,11 +103,10 @@ class _Process:
         self.limit = jnp.where(self.probe, min(base.PROBE_LENGTH, longest, gradient.size), longest)
 
     def start(self, last: Memory, same: Array, wanted: Array) -> _Run:
-        zeros, force = jnp.zeros_like(self.ladder), ~self.probe * self.size
         shifts = jnp.sqrt(self.sigma) * jnp.sqrt(self.size) * self.ladder
-        fresh = _Shifts(shifts, zeros, zeros - force, zeros + 1, zeros, zeros, zeros, zeros)
-        memory = last._replace(shifts=select(same, last.shifts, fresh), rows=same * last.rows)
-        best = jnp.argmax(_rays(last.shifts, self.sigma)[2]).astype(jnp.int32)
+        fresh = jnp.stack(Shifted.starting(shifts, ~self.probe * self.size))
+        memory = last._replace(shifts=jnp.where(same, last.shifts, fresh), rows=same * last.rows)
+        best = jnp.argmax(_rays(Shifted(*last.shifts), self.sigma)[2]).astype(jnp.int32)
         return _Run(memory, self.first, self.size, best, wanted & ~same & (self.size > 0))
 
     def extend(self, run: _Run) -> _Run:
@@ -151,14 +127,17 @@ class _Process:
 
     def _solved(
         self, run: _Run, alpha: Array, betas: tuple[Array, Array]
-    ) -> tuple[_Shifts, Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
         """With one more row: the shifts, their table entries, the best, and whether to go on."""
-        (_, _, last, rows), probe, precision = run.memory, self.probe, self.precision
+        last, rows = Shifted(*run.memory.shifts), run.memory.rows
+        probe, precision = self.probe, self.precision
         # No gradient gives a probe's shifts a size, and it asks for clearly negative curvature.
         norm, alone = jnp.abs(alpha) + sum(betas), rows >= self.kept
         probing = norm * np.maximum(self.ladder, precision.half)
         last = last._replace(shift=jnp.where(probe & (rows == 0), probing, last.shift))
         shifts, weights = _advanced(last, alpha, betas, self.sigma, alone)
+        stacked = computed_once(jnp.stack(shifts))
+        shifts = Shifted(*stacked)
 
         length, _, gain = _rays(shifts, self.sigma)
         best = jnp.where(alone, run.best, jnp.argmax(gain))
@@ -167,7 +146,7 @@ class _Process:
         # Past a breakdown, copies of an eigenvector appear, and in a probe they could cancel.
         noise = jnp.where(probe, precision.half, 2 * precision.rounding) * norm
         going = short & (betas[1] > noise) & (rows + 1 < self.limit)
-        return shifts, jnp.stack([last.ratio, weights]), best, going
+        return stacked, jnp.stack([last.ratio, weights]), best, going
 
     def block(self, run: _Run) -> Block:
         vectors, table, _, rows = run.memory
@@ -179,8 +158,8 @@ class _Process:
         """Take in one more block."""
         end = run.memory.rows + self.kept
         run = while_loop(lambda run: run.going & (run.memory.rows < end), self.extend, run)
-        fold = lambda carry: (jnp.array(False), self.block(run)._replace(vectors=carry[1]).folded())
-        _, vectors = while_loop(lambda carry: carry[0], fold, (run.going, run.memory.vectors))
+        fold = lambda _, vectors: self.block(run)._replace(vectors=vectors).folded()
+        vectors = updated_if(run.going, fold, run.memory.vectors)
         return run._replace(memory=run.memory._replace(vectors=vectors))
 
 
@@ -189,7 +168,7 @@ def solve(model: Quadratic, request: Request, last: Memory, longest: int) -> tup
     same = request.same_model & (last.rows > 0) & (last.rows <= process.kept)
     end = while_loop(lambda run: run.going, process.fill, process.start(last, same, request.wanted))
     rows, total = end.memory.rows, process.block(end).iterate()
-    chosen = _Shifts(*(column[end.best] for column in end.memory.shifts))
+    chosen = Shifted(*end.memory.shifts[:, end.best])
     length, bend, _ = _rays(chosen, request.sigma)
     total, multiple = model.precondition(total), quotient(length, jnp.sqrt(chosen.square))
     slope = if_needed(request.probe, total.size, lambda: dot(model.gradient, total), -chosen.slope)
