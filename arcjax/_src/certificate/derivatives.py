@@ -91,7 +91,8 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         return linalg.row_norms(lambda v: product(sizes * v), x, wanted * ROW_PROBES)
 
     rows = equilibrate(product, jnp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
-    return first(gradient, rows.diagonal, spread, None, rows.products + wanted * ROW_PROBES)
+    products = rows.products + jnp.minimum(rows.products, ROW_PROBES)  # with those of `spread`
+    return first(gradient, rows.diagonal, spread, None, products)
 
 
 def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import while_loop
+from arcjax._src.kernels.control import computed_once, while_loop
 from arcjax._src.kernels.linalg import Operator
 
 # Products in a thorough sweep, and in the glance that shows whether one is needed.
@@ -50,15 +50,18 @@ def equilibrate(
 
     def sweep(last: Sweep) -> Sweep:
         inverse = 1 / last.scale
-        rows = linalg.row_norms(
-            lambda v: product(v * inverse) * inverse, scale, last.probes, seed + last.products
+        rows, probes = linalg.probe_rows(
+            lambda v: product(computed_once(v * inverse)) * inverse,
+            scale,
+            last.probes,
+            seed + last.products,
         )
         level = linalg.typical(rows)
         relative = jnp.where(rows > 0, jnp.fmax(rows, floor(last.scale, level)) / level, 1)
         band = jnp.where(last.probes < PROBES, tolerated, BALANCED)
         balanced = jnp.all((relative < band) & (relative * band > 1))
         keep = balanced & (last.probes < PROBES)
-        products = last.products + last.probes
+        products = last.products + probes
         return Sweep(
             jnp.where(keep, last.scale, last.scale * jnp.sqrt(relative)),
             level,

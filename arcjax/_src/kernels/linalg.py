@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src.kernels.control import fori_loop
+from arcjax._src.kernels.control import computed_once, while_loop
 
 Operator = Callable[[Array], Array]
 
@@ -120,14 +120,24 @@ def generic_signs(like: Array, seed: Any) -> Array:
     return jnp.where(vector < 0, -0.75, 0.75).astype(like.dtype) + vector / 2
 
 
-def row_norms(product: Operator, like: Array, probes: Any, seed: Any = 0) -> Array:
-    """Estimates of the norms of an operator's rows, from its products with generic vectors."""
+def probe_rows(product: Operator, like: Array, most: Any, seed: Any) -> tuple[Array, Array]:
+    """Estimates of the norms of an operator's rows, and how many generic vectors they took.
 
-    def add(i: Array, total: Array) -> Array:
-        return jnp.hypot(total, product(generic_signs(like, seed + i)))
+    One is enough to show that the operator is zero.
+    """
 
-    zeros = jnp.zeros_like(jax.eval_shape(product, like))
-    return finite_or_zero(fori_loop(0, probes, add, zeros) / jnp.asarray(probes, like.dtype) ** 0.5)
+    def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, total, _ = carry
+        total = jnp.hypot(total, product(computed_once(generic_signs(like, seed + count))))
+        return count + 1, total, (count + 1 < most) & jnp.any(total != 0)
+
+    start = jnp.int32(0), jnp.zeros_like(jax.eval_shape(product, like)), jnp.asarray(most > 0)
+    count, total, _ = while_loop(lambda carry: carry[2], add, start)
+    return finite_or_zero(total / jnp.sqrt(count.astype(total.dtype))), count
+
+
+def row_norms(product: Operator, like: Array, probes: Any) -> Array:
+    return probe_rows(product, like, probes, 0)[0]
 
 
 def as_matrix(operator: Callable[[Array], Any], like: Array, batch: int | None = None) -> Any:
