@@ -10,19 +10,15 @@ import numpy as np
 from arcjax._src import checks
 from arcjax._src.problem import jaxprs
 from arcjax._src.problem.packing import is_array
+from arcjax._src.rows.operations import ELEMENTWISE
 from arcjax._src.staging.outline import without_rules
 
 Shape = tuple[int, ...]
 
 # Operations that compute each row from that row alone, provided that they keep its axis. One that
 # is missing here costs a compilation for each number of omitted rows, and nothing else.
-_ROW_BY_ROW = frozenset(
-    """abs acos add and asin asinh atan atan2 broadcast_in_dim clamp complex convert_element_type
-    copy cos cosh custom_jvp_call digamma div dot_general eq erf erfc exp exp2 expm1 ge gt imag
-    integer_pow is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pow real
-    reduce_sum rsqrt select_n sign sin sinh slice split sqrt square squeeze sub tan tanh transpose
-    unstack""".split()  # noqa: SIM905
-)
+_ROW_BY_ROW = ELEMENTWISE | {"broadcast_in_dim", "custom_jvp_call", "dot_general", "jit"}
+_ROW_BY_ROW |= {"reduce_sum", "slice", "split", "squeeze", "transpose", "unstack"}
 
 
 class Alignment:

@@ -14,7 +14,7 @@ from jax.extend import core
 from arcjax._src.problem import jaxprs
 from arcjax._src.rows import operations
 
-# The programs that are run here are derivatives already, so their custom rules have been applied.
+# Inlining drops a custom rule. That is safe, since only derivatives are run from a graph.
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
