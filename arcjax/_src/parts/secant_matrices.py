@@ -19,7 +19,7 @@ BETTER_FIT, FIT_WINDOW = 3, 10
 # is corrected by this power of each step's error in curvature, within these factors.
 FEEDBACK, LEAST_BOOST, MOST_BOOST = 0.5, 1 / 3, 1000
 # A full B⁻¹ grows by a step's whole error, up to this factor, and never shrinks: BFGS itself soon
-# mends a B⁻¹ that is too large (Al-Baali, 1998). But not where f is flat, so the total is limited.
+# mends a B⁻¹ that is too large (Al-Baali's rule). But not where f is flat, so the total is limited.
 MOST_GROWTH, TOTAL_GROWTH = 5, 1e6
 # It starts again from a diagonal that pays after each window, until it knows more than that does.
 LAST_RESTART = 50
@@ -108,7 +108,7 @@ class Limited(NamedTuple):
 
 
 class Full(NamedTuple):
-    """B⁻¹ = KᵀK, which rounding cannot make indefinite (Brodlie, Gourlay and Greenstadt, 1973)."""
+    """Self-scaled BFGS in product form, B⁻¹ = KᵀK, which rounding cannot make indefinite."""
 
     root: Array  # K
     image: Array  # Kg, for the latest gradient
