@@ -137,7 +137,8 @@ class Stop:
             return progress
         extent = jnp.maximum(extent, jnp.abs(point.x))
         motion = largest(quotient(jnp.abs(change), extent, change != 0))
-        resolved = (motion <= self.precision.half) & ~progress.wary
+        # Noise in a long sum's gradient can keep a weak variable moving to no effect.
+        resolved = ((motion <= self.precision.half) | self.costly) & ~progress.wary
         resolved &= step.decrease <= self.precision.negligible(point.value, point.magnitude)
         settled = step.light & ~review.probe & (resolved | (motion <= precision.VANISHING))
         return progress._replace(motion=motion, settled=settled)
