@@ -24,6 +24,6 @@ bars = ax.barh(
 )
 ax.bar_label(bars, [f"{ratio:.3g}" for ratio in ratios], padding=3)
 ax.axvline(1, color="k", linewidth=0.8)
-ax.set(xscale="log", xlim=(min(ratios) / 2, 2 * max(ratios)))
+ax.set(xscale="log", xlim=(min(ratios) / 3, 2 * max(ratios)))
 ax.set_xlabel("the fastest peer's compiled time over arcjax's")
 figure.savefig(DOCS / "speed.png", dpi=100)
