@@ -107,6 +107,13 @@ def test_a_badly_scaled_large_problem_is_equilibrated():
     solved(result, 1, 1e-6)
 
 
+def test_a_few_variables_in_unlike_units_are_equilibrated_from_the_start():
+    units, method = np.array([1e-2, 1, 1e2]), ARC(subproblem=arcjax.Lanczos())
+    fun = lambda x: jnp.sum((x / units - 1) ** 2)
+    moved = arcjax.minimize(fun, 2 * units, method=method, max_steps=1).x / units
+    close(moved, 1, 0.1)
+
+
 def test_weights_of_little_effect_keep_the_scale_of_the_others():
     weights = np.r_[np.ones(150), np.full(50, 1e-4)]
     result = arcjax.minimize(

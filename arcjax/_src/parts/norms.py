@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import cond, in_any_lane
-from arcjax._src.kernels.equilibration import GLANCE, PROBES, equilibrate
+from arcjax._src.kernels.equilibration import BALANCED, GLANCE, PROBES, equilibrate
 from arcjax._src.kernels.linalg import quotient, typical
 from arcjax._src.parts.models import Curvature, Point, Products
 from arcjax._src.subproblems.base import Step
@@ -18,7 +18,8 @@ from arcjax._src.subproblems.base import Step
 LONG_STEP, INTERVAL = 60, 200
 # Rows within this factor of the typical one may share a unit, as a network's weights do. To balance
 # them from the start would spread the many small eigenvalues, and favour weights of little effect.
-ONE_UNIT = 1e5
+# Up to so many variables there is no such cluster to spread.
+ONE_UNIT, FEW_VARIABLES = 1e5, 64
 # Without units of its own, the first step is at most this many times as long as x, or as 1.
 FARTHEST_FIRST = 1e3
 # A variable's curvature is too faint to give it a scale if its Newton step is this many times
@@ -137,7 +138,7 @@ class Equilibrated(Norm):
                 jnp.where(first, 1, last),
                 wanted=wanted,
                 glance=jnp.where(first, GLANCE, PROBES),
-                tolerated=ONE_UNIT,
+                tolerated=ONE_UNIT if point.x.size > FEW_VARIABLES else BALANCED,
                 seed=credit,
                 floor=functools.partial(_least_rows, point),
             )
