@@ -5,10 +5,10 @@ LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 # The manual's examples, random problems, other devices, JAX's modes, factorizations, trajectories,
-# the papers, the studies, sparsity patterns, long runs, a fit's data, calls and statistics, and
-# costly functions
+# the papers, the studies, sparsity patterns, long runs, a fit's data, calls and statistics, costly
+# functions, and a researcher's counts, measures and parts
 SLOW := docs trust devices modes kkt control published studies patterns long_runs
-SLOW += data scipy_calls statistics starts economy
+SLOW += data scipy_calls statistics starts economy counts criticality open_parts
 SLOW := $(patsubst %,tests/test_%.py,$(SLOW))
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks

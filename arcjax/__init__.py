@@ -17,6 +17,7 @@ from arcjax._src.methods.base import Method
 from arcjax._src.methods.ssarcqk.method import ARCqK, SSARCqK
 from arcjax._src.methods.two_phase.method import SSSD, ARpGC, ShortStepARC
 from arcjax._src.minimize import minimize
+from arcjax._src.parts.own_steps import Model
 from arcjax._src.parts.quasi_newton import LBFGS
 from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
 from arcjax._src.problem.sets import Ball, Box, Projection, Simplex
@@ -56,6 +57,7 @@ __all__ = [
     "LikelihoodFit",
     "Method",
     "Minima",
+    "Model",
     "Multipliers",
     "Projection",
     "Result",

@@ -257,9 +257,9 @@ def shifted_solution(matrix, gradient, shift):
     return u
 
 
-def ssarcqk(objective, constraints, x, count):
+def ssarcqk(objective, constraints, x, count, lagrangian=False):
     """Algorithm 2, with the vertical step shortened after a rejection as (5) requires."""
-    points, beta, penalty = [x], 1.0, 1.0
+    points, beta, penalty = [x], 1.0, 0.1 if lagrangian else 1.0
     for _ in range(count):
         x = points[-1]
         (value, gradient, hessian), rows = objective(x)[:3], [c(x) for c in constraints]
@@ -277,10 +277,13 @@ def ssarcqk(objective, constraints, x, count):
         step = vertical + basis @ steps[chosen]
 
         decrease = -gradient @ step - step @ hessian @ step / 2  # (19), (20)
+        decrease += lagrangian * multipliers @ jacobian @ step
         gain = norm(values) - norm(values + jacobian @ vertical)  # (18)
         if gain > 0 and penalty < (least := -decrease / ((1 - 1e-4) * gain)):  # (22)
             penalty = max(least, 2 * penalty, penalty + 1)  # (23)
-        after = objective(x + step)[0] + penalty * norm([c(x + step)[0] for c in constraints])
+        reached = np.array([c(x + step)[0] for c in constraints])
+        after = objective(x + step)[0] + penalty * norm(reached)
+        after -= lagrangian * multipliers @ (reached - values)
         ratio = (value + penalty * norm(values) - after) / (decrease + penalty * gain)  # (24)
         if ratio < 0.01:  # lines 14 to 18
             later = (norm(u) / shift for shift, u in steps.items() if shift > chosen)

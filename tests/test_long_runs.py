@@ -86,10 +86,10 @@ def test_a_truncated_or_newer_file_says_which(saved):
     saved.write_bytes(saved.read_bytes()[:-40])
     with pytest.raises(ValueError, match="truncated"):
         arcjax.load(saved)
-    manifest = json.dumps({"format": "arcjax.Result", "version": 2}).encode()
+    manifest = json.dumps({"format": "arcjax.Result", "version": 3}).encode()
     with saved.open("wb") as file:
         np.savez(file, manifest=np.frombuffer(manifest, np.uint8))
-    with pytest.raises(ValueError, match="newer format version 2"):
+    with pytest.raises(ValueError, match="newer format version 3"):
         arcjax.load(saved)
 
 

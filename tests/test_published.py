@@ -241,6 +241,24 @@ def test_arcqk_and_ssarcqk(constrained):
     matches(result.history, papers.ssarcqk(valley, constraints, start, int(result.stats.steps)))
 
 
+@pytest.mark.parametrize("rho", [2.0, 1000.0])
+def test_the_lagrangian_merit_function_escapes_the_maratos_effect(rho):
+    problem, method = arcjax.studies.maratos(rho), arcjax.SSARCqK.as_published(merit="lagrangian")
+    for angle, printed in {1e-1: 5, 1e-2: 4, 1e-3: 3, 1e-4: 3}.items():  # Table 6
+        result = arcjax.studies.maratos(rho, angle).solve(method=method, tol=1e-10)
+        solved(result, [1, 0])
+        assert result.stats.f_evals == printed
+
+    def objective(x):
+        return [rho * (x @ x - 1) - x[0], 2 * rho * x - [1, 0], 2 * rho * np.eye(2)]
+
+    unit_circle = lambda x: [x @ x - 1, 2 * x, 2 * np.eye(2)]
+    far = arcjax.minimize(
+        problem.fun, [-1.0, 2.0], **problem.keywords, method=method, max_steps=5, history=True
+    )
+    matches(far.history, papers.ssarcqk(objective, [unit_circle], np.array([-1.0, 2]), 5, True))
+
+
 def test_running_out_of_shifts_has_its_own_status():
     steep = lambda x: 1e6 * rosenbrock(x)
     result = arcjax.minimize(steep, START[:2], method=arcjax.ARCqK.as_published(), tol=1e-2)

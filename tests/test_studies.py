@@ -20,6 +20,7 @@ from arcjax import plot, studies
         studies.slow_newton,
         studies.slow_arc,
         lambda: studies.slow_arc(3),
+        studies.slow_holder,
     ],
 )
 def test_worst_cases_attain_their_exponents(make):
@@ -39,6 +40,17 @@ def test_the_slow_function_has_a_lipschitz_hessian():
     hessian = jax.jit(jax.vmap(jax.hessian(studies.slow_arc(steps=500).fun)))(x)
     slopes = np.abs(np.diff(hessian) / np.diff(x))
     assert slopes[15_000:].max() < 1.5 * slopes[:5000].max() < 100
+
+
+def test_the_holder_function_has_that_exponent_and_no_higher_one():
+    x = np.linspace(0, 100, 100_001)
+    hessian = np.asarray(jax.jit(jax.vmap(jax.hessian(studies.slow_holder(0.5, 3000).fun)))(x))
+    # The Hessian is 0 at each knot, and the knots are k^(−0.4) apart.
+    knots = np.cumsum(np.arange(1, 3000) ** -0.4001)
+    heights = [np.abs(hessian[(x > knots[k]) & (x < knots[k + 1])]).max() for k in (50, 800)]
+    close(
+        np.log(heights[0] / heights[1]) / np.log(np.divide(*np.diff(knots)[[50, 800]])), 0.5, 0.05
+    )
 
 
 def test_profiles_by_hand():

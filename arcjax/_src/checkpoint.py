@@ -30,7 +30,7 @@ from arcjax._src.problem.variables import (
 )
 from arcjax._src.result import History, Multipliers, Result, Stats
 
-FORMAT, VERSION = "arcjax.Result", 1
+FORMAT, VERSION = "arcjax.Result", 2
 _RECORDS = {record.__name__: record for record in (Result, Stats, Multipliers, History)}
 
 
@@ -79,6 +79,15 @@ def _decode(node: dict[str, Any], arrays: Any) -> Any:
         if container.__name__ in node:
             return container(_decode(item, arrays) for item in node[container.__name__])
     return node["value"]
+
+
+def _from_version_1(result: Result) -> Result:
+    """It has four counts. The others start from zeros, one for each lane."""
+    counts = {
+        name: count if _is_array(count) else jnp.zeros_like(result.stats.steps)
+        for name, count in vars(result.stats).items()
+    }
+    return dataclasses.replace(result, stats=Stats(**counts))
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
@@ -166,6 +175,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Result:
                     raise KeyError("format")
                 newer = manifest["version"] > VERSION
                 result = None if newer else _decode(manifest["result"], arrays)
+                if result is not None and manifest["version"] == 1:
+                    result = _from_version_1(result)
         except (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"`path` {os.fspath(path)!r} is truncated, damaged or not written by arcjax.save; "

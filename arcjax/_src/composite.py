@@ -35,6 +35,7 @@ def minimize_composite(
     history: bool = False,
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    stop: Callable[[Iterate], ArrayLike] | None = None,
 ) -> Result:
     """Find a critical point of f(x) + h(c(x)), for smooth f and c and a convex h with kinks.
 
@@ -76,5 +77,6 @@ def minimize_composite(
         history=history,
         progress=progress,
         callback=callback,
+        stop=stop,
     )._replace(outer=h)
     return solve.trimmed(solve.run(call), call)

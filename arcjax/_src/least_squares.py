@@ -38,6 +38,7 @@ def least_squares(
     history: bool = False,
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    stop: Callable[[Iterate], ArrayLike] | None = None,
 ) -> Result:
     """Find a local minimizer of ½‖r‖², where r = `residuals(x, *args)`.
 
@@ -87,5 +88,6 @@ def least_squares(
         history=history,
         progress=progress,
         callback=callback,
+        stop=stop,
     )
     return solve.trimmed(solve.run(call), call)

@@ -26,6 +26,8 @@ def minimize(
     constraints: Any = (),
     tol: ArrayLike | None = None,
     feasibility_tol: ArrayLike | None = None,
+    curvature_tol: ArrayLike | None = None,
+    third_order_tol: ArrayLike | None = None,
     target: ArrayLike | None = None,
     min_decrease: ArrayLike | None = None,
     patience: ArrayLike | None = None,
@@ -35,6 +37,7 @@ def minimize(
     history: bool = False,
     progress: bool = False,
     callback: Callable[[Iterate], Any] | None = None,
+    stop: Callable[[Iterate], ArrayLike] | None = None,
 ) -> Result:
     """Find a local minimizer of `fun(x, *args)`.
 
@@ -57,6 +60,10 @@ def minimize(
         tol: An absolute threshold on `Result.optimality`. `None` goes on to the accuracy that
             the dtype allows, whatever the units.
         feasibility_tol: An absolute threshold on `Result.violation`. `None` follows `tol`.
+        curvature_tol: With `tol`, success also needs λ_min(∇²f) ≥ −`curvature_tol`. It is for
+            `ARp` with no constraints, and forms the Hessian.
+        third_order_tol: Likewise from order 3, a threshold on ∇³f along the Hessian's flat
+            directions; see `Taylor.criticality`. `curvature_tol` is then √`tol` unless given.
         target: Stop with `TARGET_REACHED` once `Result.fun` is at most this.
         min_decrease: Stop with `SLOW_PROGRESS` once `patience` steps lower `Result.fun` by less
             than this in all. `None` stops only a long fit of many parameters that has no
@@ -68,6 +75,8 @@ def minimize(
         history: Whether to record every step in `Result.history`.
         progress: Whether to draw a bar. Ctrl-C then ends the solve and returns its result.
         callback: Called on the host with an `Iterate` after each step; `True` stops the solve.
+        stop: Your own stopping rule: a JAX function of an `Iterate`, which is compiled into the
+            loop. It sees the start too. True ends the solve with `STOPPED`, which is no `success`.
 
     Examples:
         >>> import arcjax
@@ -89,6 +98,8 @@ def minimize(
         constraints=constraints,
         tol=tol,
         feasibility_tol=feasibility_tol,
+        curvature_tol=curvature_tol,
+        third_order_tol=third_order_tol,
         target=target,
         min_decrease=min_decrease,
         patience=patience,
@@ -98,5 +109,6 @@ def minimize(
         history=history,
         progress=progress,
         callback=callback,
+        stop=stop,
     )
     return solve.trimmed(solve.run(call), call)

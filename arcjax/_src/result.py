@@ -14,19 +14,34 @@ from arcjax._src.status import Status
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stats:
-    """What a solve spent.
+    """What a solve spent, with its tests at the end.
+
+    With constraints, Hessians are the Lagrangian's. Under `vmap`, each lane counts what it would
+    have spent alone.
 
     Attributes:
         steps: Trial points, accepted or not.
         f_evals: Points at which the functions were evaluated.
-        grad_evals: Points at which their first derivatives were.
-        hessian_products: Hessian-vector products; a dense Hessian counts as n.
+        grad_evals: Points at which their first derivatives were. The smooth defaults judge every
+            trial point with its gradient; the published methods take it only after f has passed.
+        hessian_products: Products with the Hessian or with Gauss–Newton's JᵀJ. A dense one counts
+            as n, and a sparse one as its colours. From order 3, a matrix-free product is with the
+            model's Hessian, and takes a directional derivative of every order.
+        hessian_evals: Hessians formed whole; JᵀJ is none.
+        tensor_evals: Times that the derivatives of orders 3 to p were formed whole.
+        factorizations: Of explicit matrices, and so not of Lanczos's tridiagonal ones.
+        inner_steps: Subproblems solved: one cubic for a step of `ARC`, and several from order 3 or
+            within a set. The iterations on each are `factorizations` or `hessian_products`.
     """
 
     steps: Array
     f_evals: Array
     grad_evals: Array
     hessian_products: Array
+    hessian_evals: Array | int = 0
+    tensor_evals: Array | int = 0
+    factorizations: Array | int = 0
+    inner_steps: Array | int = 0
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +83,8 @@ class History:
         step_norm: Its length, in the regularizer's norm.
         phase: 1 while a method seeks feasibility alone, 2 along targets, and otherwise 0.
         target: The target value of a two-phase method, and otherwise NaN.
+        stats: The `Stats` of this call so far, with a row for each step; 0 in an unused row. It is
+            `None` in a checkpoint of format version 1.
     """
 
     x: Any
@@ -80,13 +97,15 @@ class History:
     step_norm: Array
     phase: Array
     target: Array
+    stats: Stats | None = None
 
     def _columns(self) -> dict[str, np.ndarray]:
         if self.fun.ndim != 1:
             raise ValueError("This history is a batch; pick one lane first, with jax.tree.map.")
         used = max(1, int(np.sum(np.isfinite(self.sigma))))
-        names = [field.name for field in dataclasses.fields(self) if field.name != "x"]
-        return {name: np.asarray(getattr(self, name))[:used] for name in names}
+        columns = vars(self) | ({} if self.stats is None else vars(self.stats))
+        names = [name for name in columns if name not in ("x", "stats", "steps")]
+        return {name: np.asarray(columns[name])[:used] for name in names}
 
     def to_dataframe(self) -> Any:
         """The scalar columns as a pandas data frame, with a row for each step."""
@@ -125,7 +144,9 @@ _MESSAGES = {
         "A traced argument is not usable. Look for crossed bounds, bounds that leave no room "
         "`within` the set, a negative tolerance, NaN in the data or a `sigma` that is not positive."
     ),
-    Status.STOPPED: "Stopped by the callback or by Ctrl-C. Pass `resume=result` to go on.",
+    Status.STOPPED: (
+        "Stopped by the callback, by `stop` or by Ctrl-C. Pass `resume=result` to go on."
+    ),
     Status.STALLED: (
         "The published method has used its largest shift, and has no shorter step to try. Scale "
         "the objective down, or use the default variant of the method."

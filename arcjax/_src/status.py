@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 6
     """A traced value is invalid, such as crossed bounds."""
     STOPPED = 7
-    """The callback or Ctrl-C stopped the solve."""
+    """The callback, the `stop` rule or Ctrl-C stopped the solve."""
     STALLED = 8
     """A published method has no step left that its rules allow."""
     TARGET_REACHED = 9

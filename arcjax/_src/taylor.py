@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from arcjax._src import checks
 from arcjax._src.config import own_modes
 from arcjax._src.kernels import polynomial
+from arcjax._src.kernels.criticality import criticality
 from arcjax._src.kernels.linalg import norm
 from arcjax._src.problem.call import describe
 from arcjax._src.problem.flatten import Flattened
@@ -21,7 +22,8 @@ from arcjax._src.problem.variables import as_variables
 class Taylor:
     """A function's Taylor polynomial T_p at a point. Make one with `taylor`.
 
-    Steps are shaped as the point. Only `tensors` forms an array larger than the function's own.
+    Steps are shaped as the point. Only `tensors` and `criticality` form an array
+    larger than the function's own.
 
     Attributes:
         order: p.
@@ -63,15 +65,36 @@ class Taylor:
     @own_modes()
     def tensors(self) -> tuple[Array, ...]:
         """The derivatives of orders 0 to p, in the flattened variables."""
+        return self._function(self._x), *self._derivatives("tensors", self.order)
+
+    @own_modes()
+    def criticality(self, curvature_tol: ArrayLike = 0.0) -> Array:
+        """What `tol`, `curvature_tol` and `third_order_tol` bound, as far as the order goes.
+
+        These are ‖∇f‖, max(0, −λ_min), and the Frobenius norm of ∇³f on the flat directions. All
+        are 0 at a minimizer. An eigenvector of the Hessian is flat if its eigenvalue is at most
+        `curvature_tol`, or is rounding, or is at most 2√(‖∇f‖‖∇³f‖), as it is near an inflection.
+
+        Examples:
+            >>> import arcjax
+            >>> arcjax.taylor(lambda x: x**3, 0.0, order=3).criticality().tolist()
+            [0.0, 0.0, 6.0]
+        """
+        checks.tolerance("curvature_tol", curvature_tol)
+        derivatives = self._derivatives("criticality", min(self.order, 3))
+        if self.order == 1:
+            return norm(derivatives[0])[None]
+        return criticality(derivatives, jnp.asarray(curvature_tol, self._x.dtype)).measures
+
+    def _derivatives(self, name: str, order: int) -> tuple[Array, ...]:
         checks.fits_in_memory(
-            f"`tensors` of order {self.order} in {self._x.size:,} variables",
-            self._x.size**self.order,
+            f"`{name}` of order {order} in {self._x.size:,} variables",
+            self._x.size**order,
             self._x.dtype.itemsize,
             "Call `terms` or `gradient`, which are matrix-free.",
         )
         gradient = jax.grad(self._function)
-        higher = polynomial.higher_tensors(gradient, self._x, self.order)
-        return self._function(self._x), gradient(self._x), *higher
+        return gradient(self._x), *polynomial.higher_tensors(gradient, self._x, order)
 
 
 def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> Taylor:

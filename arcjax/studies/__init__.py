@@ -3,7 +3,13 @@
 from arcjax.studies._compare import Problem, compare, data_profile, performance_profile
 from arcjax.studies._ssarcqk import decay_fit, from_sif2jax, maratos, ssarcqk_table
 from arcjax.studies._sweep import Sweep, sweep
-from arcjax.studies._worst_case import WorstCase, slow_arc, slow_newton, slow_steepest_descent
+from arcjax.studies._worst_case import (
+    WorstCase,
+    slow_arc,
+    slow_holder,
+    slow_newton,
+    slow_steepest_descent,
+)
 
 __all__ = [
     "Problem",
@@ -16,6 +22,7 @@ __all__ = [
     "maratos",
     "performance_profile",
     "slow_arc",
+    "slow_holder",
     "slow_newton",
     "slow_steepest_descent",
     "ssarcqk_table",

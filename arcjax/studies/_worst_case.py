@@ -104,15 +104,32 @@ def slow_newton(steps: int = 20_000, eta: float = 1e-4) -> WorstCase:
     return WorstCase(lambda x: first(x[0]) + second(x[1]), np.zeros(2), method, 2.0)
 
 
+def _slow_regularized(order: int, power: float, steps: int, eta: float) -> Callable[[Array], Array]:
+    lengths = _shrinking(steps, 1 / power + eta)
+    falls = (power - 1) / power * lengths**power
+    return _interpolant(lengths, falls, -(lengths ** (power - 1)), *[0 * lengths] * (order - 1))
+
+
+def slow_holder(beta: float = 0.5, steps: int = 20_000, eta: float = 1e-4) -> WorstCase:
+    """A function with a β-Hölder Hessian, for the second-order method whose shift is λ = ‖s‖^β.
+
+    That is `ARp` with `power` 2 + β and σ = 1. It has |g_k| = (k + 1)^(−(1 + β)(1/(2 + β) + η)), so
+    the exponent (2 + β)/(1 + β) runs from Newton's 2 at β → 0 to ARC's 3/2 at β = 1.
+    """
+    checks.between("beta", beta, 0, 1 + 1e-15)
+    method = ARp.as_published(2, theta=1e-10, power=2 + beta, update=ClassicSigma(shrink=1.0))
+    return WorstCase(
+        _slow_regularized(2, 2 + beta, steps, eta), 0.0, method, (2 + beta) / (1 + beta)
+    )
+
+
 def slow_arc(order: int = 2, steps: int = 20_000, eta: float = 1e-4) -> WorstCase:
     """`ARp(order)` with σ = 1 has |g_k| = (k + 1)^(−p/(p + 1) − pη) on this function.
 
     The slides give order 2. For any p, the derivatives of orders 2 to p vanish at each iterate.
     """
     checks.whole_number("order", order, 2)
-    lengths = _shrinking(steps, 1 / (order + 1) + eta)
-    falls = order / (order + 1) * lengths ** (order + 1)
-    function = _interpolant(lengths, falls, -(lengths**order), *[0 * lengths] * (order - 1))
+    function = _slow_regularized(order, order + 1, steps, eta)
     steady = ClassicSigma(shrink=1.0)
     method = (
         ARC.as_published(update=steady)

@@ -19,7 +19,8 @@ from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import rarely
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import dot, generic_signs, quotient
-from arcjax._src.methods.base import Candidate, Work
+from arcjax._src.kernels.work import Work
+from arcjax._src.methods.base import Candidate
 from arcjax._src.parts.problem import Goal, Problem
 
 # A variable on which f is flat is moved downhill by this many of its Newton steps, within what
@@ -39,23 +40,26 @@ def certify(
     eps, x = problem.precision, candidate.x
     local = derivatives(problem, candidate, path.extent)
     allowed = allowances(problem, x, local, path, stuck)
-    tests = [jnp.isfinite(local.value + allowed.magnitude)]
+    tests, work = [jnp.isfinite(local.value + allowed.magnitude)], local.work
     if problem.constrained:
         holds, allowed = constraints.of_constraints(problem, goal, candidate, local, path, allowed)
         tests.append(holds)
+        zeroed = jnp.any(allowed.zeroed != x)
+        work = work.plus(Work(0, zeroed, zeroed))
     face, allowed = constraints.of_set(problem.domain, eps, x, local.gradient, path, allowed)
 
     stationary, probed = _stationary(problem, x, local, face, allowed)
     tests += [stationary, _has_arrived(problem, x, local, face, path, allowed)]
     matrix = local.curvature is not None and (problem.smoothness > 1 or problem.squares)
     if matrix and not problem.constrained and not isinstance(problem.domain, Projected):
-        least, adrift = newton.examine(eps, x, local, face, path, allowed)
+        least, adrift, factorizations = newton.examine(eps, x, local, face, path, allowed)
+        work = work.plus(Work(factorizations=factorizations))
         tests += [least, ~_runs_off(problem, x, local, path, allowed, adrift)]
     if problem.resolution is not None:
         tests.append(eps.eps * jnp.sqrt(allowed.magnitude) * local.unit <= problem.resolution)
     if goal.tol is not None:  # The threshold keeps its meaning, except where it has none.
         tests.append(local.value <= ZERO_RESIDUAL**2 * allowed.energy)
-    return functools.reduce(operator.and_, tests), Work(0, probed, local.products)
+    return functools.reduce(operator.and_, tests), work.plus(Work(0, probed, probed))
 
 
 def _stationary(

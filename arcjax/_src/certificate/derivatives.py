@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from arcjax._src.kernels.control import computed_once
 from arcjax._src.kernels.equilibration import equilibrate
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.matrices import Full, Matrix, Products, jacobian_of
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import Candidate
 from arcjax._src.parts import models
 from arcjax._src.parts.gauss_newton import Hybrid
@@ -37,7 +38,7 @@ class Derivatives(NamedTuple):
     diagonal: Array  # √|Hᵢᵢ|
     spread: Operator  # δ ↦ |H|δ
     curvature: models.Curvature | None
-    products: Any
+    work: Work
 
 
 def in_unit(value: Array, unit: Array | float) -> Array:
@@ -55,8 +56,10 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         unit = linalg.power_of_two(linalg.largest(problem.function(x)))
     scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
 
+    work, smooth = Work(), problem.smoothness > 1
     if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):
         known = _of_residuals(scaled, x)
+        work = Work(products=x.size).plus(models.hessian_cost(x, smooth))
 
     multipliers = in_unit(candidate.multipliers, unit)
     if known is not None:
@@ -73,16 +76,20 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     )
 
     if known is not None:
-        products = x.size * (candidate.derivatives is None)
-        return first(objective_gradient, *_sizes(known[1]), known[1], products)
-    if problem.smoothness > 1:
+        return first(objective_gradient, *_sizes(known[1]), known[1], work)
+    if smooth:
         gradient, product = autodiff.linearize(gradient_at, x)
     else:
         gradient = gradient_at(x)
         product = _by_differences(problem, gradient_at, x, gradient, extent)
     if has_matrices(problem, x):
         curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
-        return first(gradient, *_sizes(curvature), curvature, x.size)
+        return first(
+            gradient,
+            *_sizes(curvature),
+            curvature,
+            models.hessian_cost(x) if smooth else Work(0, x.size, x.size),
+        )
 
     # A gradient that is exactly 0 passes whatever the sizes are, so those are not measured.
     wanted = jnp.any(gradient != 0) | problem.squares | problem.constrained
@@ -91,8 +98,10 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         return linalg.row_norms(lambda v: product(sizes * v), x, wanted * ROW_PROBES)
 
     rows = equilibrate(product, jnp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
-    products = rows.products + jnp.minimum(rows.products, ROW_PROBES)  # with those of `spread`
-    return first(gradient, rows.diagonal, spread, None, products)
+    spreads = 1 + (problem.squares and not problem.constrained)  # for the allowances, and the path
+    count = rows.products + spreads * jnp.minimum(rows.products, ROW_PROBES)
+    work = Work(products=count) if smooth else Work(0, count, count)
+    return first(gradient, rows.diagonal, spread, None, work)
 
 
 def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:

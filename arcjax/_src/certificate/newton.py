@@ -25,8 +25,8 @@ class _Attempt(NamedTuple):
 
 def examine(
     eps: Precision, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
-) -> tuple[Array, Array]:
-    """Whether H is semidefinite and gᵀH⁻¹g rounding; and which variables are adrift."""
+) -> tuple[Array, Array, Array]:
+    """Whether H is semidefinite and gᵀH⁻¹g rounding; the variables adrift; the factorizations."""
     curvature, extent, size = local.curvature, path.extent, x.size
     assert curvature is not None
     weights = quotient(face.free, local.diagonal)
@@ -69,6 +69,5 @@ def examine(
     scaled = (local.diagonal * x) ** 2
     grown = face.free & (jnp.abs(x) > GROWTH * jnp.abs(path.origin)) & (scaled > GROWTH * unseen)
     singular = 2 * size * inverse * shift(last.number - 1) > 1
-    return decrement <= ROUNDINGS * unseen, grown & (
-        singular | (inverse * unseen > eps.half * scaled)
-    )
+    adrift = grown & (singular | (inverse * unseen > eps.half * scaled))
+    return decrement <= ROUNDINGS * unseen, adrift, last.number

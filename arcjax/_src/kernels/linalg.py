@@ -147,7 +147,8 @@ def as_matrix(operator: Callable[[Array], Any], like: Array, batch: int | None =
     """
     size = like.size
     if batch is None or size <= batch:
-        return jax.vmap(operator)(eye(size, like.dtype))
+        # A host callback's rule for vmap refuses a NumPy array.
+        return jax.vmap(operator)(jnp.asarray(eye(size, like.dtype)))
     count = -(-size // batch)  # Batches of one size compile once.
     units = jnp.eye(count * -(-size // count), size, dtype=like.dtype).reshape(count, -1, size)
     images = lax.map(jax.vmap(operator), units)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import autodiff
@@ -56,12 +57,17 @@ class Polynomial(NamedTuple):
     # s ↦ the polynomial's Hessian there, as a product and, if it is explicit, as a matrix
     hessian: Callable[[Array], tuple[Operator, Array | None]]
     root: Root | None = None  # of the Hessian at 0
+    tensors: tuple[Array, ...] = ()  # of orders 2 and up, if they are explicit
 
-    def value_and_gradient(self, step: Array) -> tuple[Array, Array]:
-        terms = [self.gradient, *self.contractions(step)]
-        slope = sum((term / math.factorial(j + 1) for j, term in enumerate(terms)), 0 * step)
-        gradient = sum((term / math.factorial(j) for j, term in enumerate(terms)), 0 * step)
-        return dot(slope, step), gradient
+    def expanded(self, step: Array) -> tuple[Array, Array, Array | None]:
+        """The value, the gradient, and from order 3 the value's terms of orders 0 to p."""
+        vectors = [self.gradient, *self.contractions(step)]
+        shares = [vector / math.factorial(j + 1) for j, vector in enumerate(vectors)]
+        gradient = sum((vector / math.factorial(j) for j, vector in enumerate(vectors)), 0 * step)
+        if self.order <= 2:
+            return dot(sum(shares, 0 * step), step), gradient, None
+        terms = dot(jnp.stack([0 * step, *shares]), step)
+        return jnp.sum(terms), gradient, terms
 
 
 def from_tensors(gradient: Array, tensors: tuple[Array, ...]) -> Polynomial:
@@ -70,7 +76,9 @@ def from_tensors(gradient: Array, tensors: tuple[Array, ...]) -> Polynomial:
             tensor = dot(tensor, step)
         return tensor
 
-    def hessian(step: Array) -> tuple[Operator, Array]:
+    def hessian(step: Array) -> tuple[Operator, Array | None]:
+        if not tensors:
+            return jnp.zeros_like, None
         matrix = tensors[0]
         for j, tensor in enumerate(tensors[1:], 1):
             matrix += contract(tensor, step, 2) / math.factorial(j)
@@ -79,7 +87,7 @@ def from_tensors(gradient: Array, tensors: tuple[Array, ...]) -> Polynomial:
     def contractions(step: Array) -> list[Array]:
         return [contract(tensor, step, 1) for tensor in tensors]
 
-    return Polynomial(len(tensors) + 1, gradient, contractions, hessian)
+    return Polynomial(len(tensors) + 1, gradient, contractions, hessian, tensors=tensors)
 
 
 def from_product(gradient: Array, product: Operator) -> Polynomial:
@@ -93,7 +101,7 @@ def from_directions(gradient: Array, gradient_at: Operator, order: int) -> Polyn
         return derivatives_along(gradient_at, 0 * gradient, step, order - 1)[1:]
 
     def hessian(step: Array) -> tuple[Operator, None]:
-        return autodiff.linearize(lambda s: polynomial.value_and_gradient(s)[1], step)[1], None
+        return autodiff.linearize(lambda s: polynomial.expanded(s)[1], step)[1], None
 
     polynomial = Polynomial(order, gradient, contractions, hessian)
     return polynomial

@@ -76,6 +76,11 @@ class Algebra(abc.ABC):
         assert at.hessian is not None and at.jacobian is not None
         return Matrices(at.hessian, at.jacobian)
 
+    @property
+    def preconditions(self) -> bool:
+        """Whether `preconditioner` takes a factorization."""
+        return False
+
     def preconditioner(self, jacobian: Matrix, dual: Array) -> Operator:
         """For AAᵀ + diag(dual), where A is the Jacobian in any units."""
         return identity

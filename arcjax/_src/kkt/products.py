@@ -25,6 +25,10 @@ class MatrixFree(Algebra):
     def products(self) -> int:
         return 0
 
+    @property
+    def preconditions(self) -> bool:
+        return self.whole or self.elimination is not None
+
     def jacobian(self, x: Array) -> Matrix:
         jacobian = jacobian_of(self.problem.constraints, x, self.whole)
         if self.elimination is None:
@@ -35,7 +39,7 @@ class MatrixFree(Algebra):
 
     def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
         at = first_order(self.problem, x, weight, multipliers)
-        return at._replace(jacobian=self.jacobian(x)) if self.whole or self.elimination else at
+        return at._replace(jacobian=self.jacobian(x)) if self.preconditions else at
 
     def blank(self, x: Array, values: Array) -> tuple[None, Matrix | None]:
         if self.elimination is not None:

@@ -8,17 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels.work import Work
 from arcjax._src.parts.models import Curvature, Point
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.status import RUNNING
-
-
-class Work(NamedTuple):
-    """What one pass of the loop spent."""
-
-    steps: Any
-    evaluations: Any
-    products: Any
 
 
 class Judged(NamedTuple):
@@ -118,6 +111,7 @@ class Algorithm(abc.ABC):
 
     goal: Goal
     stops_early: ClassVar[bool] = False  # whether it heeds `target` and `min_decrease`
+    tests_higher_orders: ClassVar[bool] = False  # and `curvature_tol` and `third_order_tol`
 
     @property
     def proposes(self) -> bool:

@@ -35,13 +35,15 @@ class Accelerated(Stepper):
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
         step, inner = self.straight(local, request, memory[0])
         converging = step.light & (CONVERGING * step.norm < memory[1])
+        bends = request.wanted & ~request.probe & ~converging
         bent = rarely(
-            request.wanted & ~request.probe & ~converging,
+            bends,
             lambda vector: self._bent(local, vector, request.sigma * step.norm),
             step.vector,
             step.vector,
         )
-        return step._replace(vector=bent), (inner, step.norm)
+        step = step._replace(vector=bent, factorizations=step.factorizations + bends)
+        return step, (inner, step.norm)
 
     def _bent(self, local: Local, step: Array, shift: Array) -> Array:
         taylor, region = local.taylor, local.region

@@ -1,7 +1,6 @@
 """Models whose curvature is bought only for a step that is to use it, perhaps from some rows."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +8,7 @@ from jax import Array
 from arcjax._src.kernels import autodiff, linalg
 from arcjax._src.kernels.control import cond, select
 from arcjax._src.kernels.linalg import Operator, finite_or_zero
+from arcjax._src.kernels.work import Work
 from arcjax._src.parts.models import Curvature, Evaluation, Point, Products, Tensors
 from arcjax._src.parts.sigma import Trial
 from arcjax._src.rows.sampling import sampled
@@ -36,7 +36,7 @@ class SampledProducts(Products):
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
-    ) -> tuple[Curvature, Any]:
+    ) -> tuple[Curvature, Work]:
         return self.model.refined(point, curvature, step, doubt)
 
     def with_rows(self, curvature: Curvature, whole: Array) -> Curvature:
@@ -63,10 +63,10 @@ class Deferred(Tensors):
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
-    ) -> tuple[Point, Curvature, Any]:
+    ) -> tuple[Point, Curvature, Work]:
         assert last.exact is not None
         point = select(trial.accepted, reached.point, origin._replace(magnitude=None))
-        return last.measured(point), last._replace(exact=~trial.accepted & last.exact), 0
+        return last.measured(point), last._replace(exact=~trial.accepted & last.exact), Work()
 
     def with_rows(self, curvature: Curvature, whole: Array) -> Curvature:
         assert curvature.exact is not None
@@ -75,7 +75,7 @@ class Deferred(Tensors):
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
-    ) -> tuple[Curvature, Any]:
+    ) -> tuple[Curvature, Work]:
         model, columns = Products(self.problem), self.problem.cost.columns
 
         def matrix(product: Operator, batch: int) -> Array:
@@ -92,6 +92,5 @@ class Deferred(Tensors):
 
         assert curvature.exact is not None
         hessian = cond(curvature.exact, curvature.hessian, formed)
-        return curvature._replace(
-            tensors=(hessian,), exact=jnp.array(True)
-        ), ~curvature.exact * point.x.size
+        exact = curvature._replace(tensors=(hessian,), exact=jnp.array(True))
+        return exact, self.cost(point, ~curvature.exact)

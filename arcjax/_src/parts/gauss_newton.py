@@ -1,7 +1,6 @@
 """Models of ½‖r‖²: Gauss–Newton's JᵀJ, and a hybrid that adds Σ rᵢ∇²rᵢ once that matters."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,16 @@ from arcjax._src.kernels import autodiff, linalg, precision
 from arcjax._src.kernels.control import by_platform, computed_once, cond, rarely
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial, Root
-from arcjax._src.parts.models import EAGER_UP_TO, Curvature, Evaluation, Point, Products, Tensors
+from arcjax._src.kernels.work import Work
+from arcjax._src.parts.models import (
+    EAGER_UP_TO,
+    Curvature,
+    Evaluation,
+    Point,
+    Products,
+    Tensors,
+    hessian_cost,
+)
 from arcjax._src.subproblems.base import Step
 
 # Gauss–Newton serves while a full step removes this share of f. Less shows a large residual.
@@ -43,9 +51,10 @@ class HybridProducts(GaussNewtonProducts):
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
-    ) -> tuple[Curvature, Any]:
+    ) -> tuple[Curvature, Work]:
         assert curvature.exact is not None
-        return curvature._replace(exact=doubt | _gains_little(point, step) | curvature.exact), 0
+        exact = doubt | _gains_little(point, step) | curvature.exact
+        return curvature._replace(exact=exact), Work()
 
     def product(self, point: Point, curvature: Curvature) -> Operator:
         exact = curvature.exact
@@ -95,6 +104,9 @@ class GaussNewton(Tensors):
         finite = jnp.isfinite(0 * value + 0 * columns + 0 * point.gradient + 0 * x)
         return Evaluation(point, jnp.all(finite & ~thrown), lambda: squared)
 
+    def cost(self, point: Point, formed: Array | int) -> Work:
+        return Work(products=formed * point.x.size)
+
     def _squared(self, rows: Array) -> Curvature:
         units = None
         if precision.is_narrow(rows):
@@ -128,8 +140,12 @@ class Hybrid(GaussNewton):
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
-    ) -> tuple[Curvature, Any]:
-        return self.exact(point, curvature, doubt | _gains_little(point, step)), 0
+    ) -> tuple[Curvature, Work]:
+        assert curvature.exact is not None
+        wanted = doubt | _gains_little(point, step)
+        return self.exact(point, curvature, wanted), hessian_cost(
+            point.x, wanted & ~curvature.exact
+        )
 
     def exact(self, point: Point, curvature: Curvature, wanted: Array) -> Curvature:
         function, residual, size = self.problem.function, point.residual, point.x.size

@@ -13,6 +13,7 @@ from arcjax._src.kernels import autodiff, linalg, polynomial, precision
 from arcjax._src.kernels.control import computed_once, cond, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
 from arcjax._src.kernels.polynomial import Polynomial
+from arcjax._src.kernels.work import Work
 from arcjax._src.parts.problem import Problem
 from arcjax._src.parts.sigma import Trial
 from arcjax._src.subproblems.base import Step
@@ -39,6 +40,7 @@ class Curvature(NamedTuple):
     exact: Array | None = None  # for a model that can leave those terms out
     pairs: Any = None
     whole: Array | None = None  # for a model that can leave rows of the data out
+    draws: Array | None = None  # of a user's tensors, so far
 
     def hessian(self) -> Array:
         return self.tensors[0] if self.remainder is None else self.tensors[0] + self.remainder
@@ -56,11 +58,20 @@ class Evaluation(NamedTuple):
     point: Point
     usable: Array  # f and its gradient are finite
     curvature: Callable[[], Curvature]
+    differentiated: Array | None = None  # whether the derivatives were taken, if f decided that
+
+    @property
+    def has_gradient(self) -> Array | bool:
+        return self.differentiated is None or self.differentiated
 
     @staticmethod
     def of(point: Point, curvature: Callable[[], Curvature]) -> "Evaluation":
         finite = jnp.isfinite(point.value + dot(point.gradient - point.gradient, point.x))
         return Evaluation(point, finite, curvature)
+
+
+def hessian_cost(x: Array, formed: Array | int = 1) -> Work:
+    return Work(products=formed * x.size, hessians=formed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +81,7 @@ class Model(abc.ABC):
 
     dense: ClassVar[bool] = False
     learns: ClassVar[bool] = False  # whether a rejected step changes it
+    differentiates: ClassVar[bool] = True  # whether a product with its Hessian takes a derivative
 
     @property
     def complete(self) -> bool:
@@ -97,16 +109,16 @@ class Model(abc.ABC):
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
-    ) -> tuple[Point, Curvature, Any]:
-        """The point and its curvature after a step, and the Hessian products that they took."""
+    ) -> tuple[Point, Curvature, Work]:
+        """The point and its curvature after a step, and what that curvature took."""
         curvature = select(trial.accepted, reached.curvature(), last)
-        return select(trial.accepted, reached.point, origin), curvature, 0
+        return select(trial.accepted, reached.point, origin), curvature, Work()
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
-    ) -> tuple[Curvature, Any]:
+    ) -> tuple[Curvature, Work]:
         """With what it leaves out, if the last `step` or a `doubt` calls for that; and its cost."""
-        return curvature, 0
+        return curvature, Work()
 
     def with_rows(self, curvature: Curvature, whole: Array) -> Curvature:
         """To be taken from all rows of the data if `whole`, and else perhaps from a sample."""
@@ -125,6 +137,8 @@ class Model(abc.ABC):
 
 
 class Linear(Model):
+    differentiates = False
+
     def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
         return polynomial.from_tensors(point.gradient * inverse, ())
 
@@ -175,14 +189,23 @@ class Tensors(Model):
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
-    ) -> tuple[Point, Curvature, Any]:
+    ) -> tuple[Point, Curvature, Work]:
         point = select(trial.accepted, reached.point, origin._replace(magnitude=None))
-        if point.x.size <= EAGER_UP_TO:
-            curvature, formed = select(trial.accepted, reached.curvature(), last), True
-        else:
+        formed = reached.differentiated
+        if formed is None and (point.x.size > EAGER_UP_TO or self.order > 2):
             curvature = cond(trial.accepted, reached.curvature, lambda: last)
             formed = trial.accepted
-        return curvature.measured(point), curvature, formed * jnp.int32(point.x.size)
+        else:
+            curvature = select(trial.accepted, reached.curvature(), last)
+        return (
+            curvature.measured(point),
+            curvature,
+            self.cost(point, 1 if formed is None else formed),
+        )
+
+    def cost(self, point: Point, formed: Array | int) -> Work:
+        """Of its curvature, if that was `formed`."""
+        return hessian_cost(point.x, formed)._replace(tensors=formed * (self.order > 2))
 
     def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
         weights = self.weights(point, curvature, inverse)

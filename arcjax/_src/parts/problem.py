@@ -101,10 +101,21 @@ class Goal(NamedTuple):
     target: Array | None = None  # These three are for stops that claim no minimizer.
     min_decrease: Array | None = None
     patience: Array | None = None
+    curvature_tol: Array | None = None
+    third_order_tol: Array | None = None
+
+    @property
+    def order(self) -> int:
+        """Of the highest derivative that has a tolerance."""
+        return 3 if self.third_order_tol is not None else 1 + (self.curvature_tol is not None)
+
+    @property
+    def highest_tolerance(self) -> str:
+        return ("tol", "curvature_tol", "third_order_tol")[self.order - 1]
 
     @property
     def tolerances(self) -> dict[str, Array | None]:
-        return {name: getattr(self, name) for name in ("tol", "feasibility_tol", "residual_tol")}
+        return {name: value for name, value in self._asdict().items() if name.endswith("tol")}
 
     def in_unit(self, unit: Array | float) -> "Goal":
         """For residuals that are divided by `unit`."""

@@ -1,7 +1,7 @@
 """A limited-memory approximation of the Hessian."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from arcjax._src import checks
 from arcjax._src.kernels.control import fori_loop, select
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, norm, quotient
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.work import Work
 from arcjax._src.parts.models import Curvature, Evaluation, Point, Products
 from arcjax._src.parts.sigma import Trial
 
@@ -68,6 +69,7 @@ class QuasiNewton(Products):
 
     count: int = 10
     learns = True
+    differentiates = False
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         empty = jnp.zeros((self.count, x.size), x.dtype)
@@ -75,10 +77,10 @@ class QuasiNewton(Products):
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
-    ) -> tuple[Point, Curvature, Any]:
+    ) -> tuple[Point, Curvature, Work]:
         change = finite_or_zero(reached.point.gradient - origin.gradient)
         pairs = last.pairs.add(reached.point.x - origin.x, change)
-        return select(trial.accepted, reached.point, origin), Curvature(pairs=pairs), 0
+        return select(trial.accepted, reached.point, origin), Curvature(pairs=pairs), Work()
 
     def product(self, point: Point, curvature: Curvature) -> Operator:
         return curvature.pairs.product()

@@ -36,12 +36,12 @@ def acceptance(
     return ratio, ratio >= threshold
 
 
-def taylor_decrease(step: Step, sigma: Array, order: int) -> Array:
+def taylor_decrease(step: Step, sigma: Array, power: float) -> Array:
     return step.decrease  # high-order (2.9)
 
 
-def model_decrease(step: Step, sigma: Array, order: int) -> Array:
-    return step.decrease - sigma * step.norm ** (order + 1) / (order + 1)  # constrained LS (2.6)
+def model_decrease(step: Step, sigma: Array, power: float) -> Array:
+    return step.decrease - sigma * step.norm**power / power  # constrained LS (2.6)
 
 
 def by_values(point: Point, trial: Point, step: Step, noise: Noise) -> Array:
@@ -69,9 +69,10 @@ def by_values_or_gradients(point: Point, trial: Point, step: Step, noise: Noise)
 class Ratio:
     problem: Problem
     actual: Callable[[Point, Point, Step, Noise], Array]
-    predicted: Callable[[Step, Array, int], Array]
+    predicted: Callable[[Step, Array, float], Array]
     threshold: float  # η₁
     order: int
+    power: float
 
     def noise(self, point: Point, height: Array) -> Noise:
         precision, domain = self.problem.precision, self.problem.domain
@@ -85,8 +86,9 @@ class Ratio:
         self, point: Point, reached: Evaluation, step: Step, sigma: Array, noise: Noise
     ) -> Trial:
         actual = computed_once(self.actual(point, reached.point, step, noise))
-        predicted, blur = self.predicted(step, sigma, self.order), noise.projection
+        predicted, blur = self.predicted(step, sigma, self.power), noise.projection
         ratio, accepted = acceptance(actual, predicted, reached.usable, self.threshold, blur)
         if not isinstance(blur, float):  # σ must not answer to what the projection's rounding did.
             actual = jnp.where(step.decrease < blur, step.decrease, actual)
-        return Trial(ratio, accepted, actual, step.decrease, step.slope, step.norm, self.order)
+        judged = ratio, accepted, actual, step.decrease, step.slope, step.norm
+        return Trial(*judged, self.order, terms=step.terms, power=self.power)

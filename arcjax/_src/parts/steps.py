@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import linalg
+from arcjax._src.kernels.control import while_loop
 from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import dot, norm
 from arcjax._src.kernels.polynomial import Polynomial
-from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.precision import Precision, within_range
+from arcjax._src.kernels.work import Work
 from arcjax._src.parts import models
+from arcjax._src.parts.rays import Ray
 from arcjax._src.subproblems import descent
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 from arcjax._src.subproblems.descent import Model, Sample
@@ -26,6 +29,8 @@ InnerStop = Callable[[Model, Sample], Array]
 SECOND_ORDER_SHARE, HIGH_ORDER_SHARE = 0.5, 1e-4
 # The loosest forcing term that progress can set, and that a tolerance within reach can.
 LOOSEST, LOOSEST_NEAR_TOL = 0.15, 0.5
+# σ grows by this factor for each transient minimizer, at most so many times before f is asked.
+TRANSIENT_GROWTH, MOST_TRANSIENT = 3, 10
 
 
 def projected_gradient(domain: Domain | None, x: Array, gradient: Array) -> Array:
@@ -45,7 +50,7 @@ def relative_rule(model: Model, at: Sample) -> Array:
 
 def theta_rule(theta: float, measure: Criticality, model: Model, at: Sample) -> Array:
     left = measure(model.region, at.step, at.gradient)
-    return left <= theta * norm(at.step) ** model.polynomial.order  # high-order (2.8)
+    return left <= theta * norm(at.step) ** (model.power - 1)  # high-order (2.8)
 
 
 def s_rule(kappa: float, measure: Criticality, model: Model, at: Sample) -> Array:
@@ -132,7 +137,8 @@ class CubicStep(Stepper):
         precondition = linalg.identity if own is None else lambda vector: own(local.x, vector)
         hessian = taylor.hessian(jnp.zeros_like(local.x))
         model = Quadratic(taylor.gradient, *hessian, taylor.root, precondition)
-        return self.solver.solve(model, request, memory)
+        step, memory = self.solver.solve(model, request, memory)
+        return step._replace(inner_steps=1), memory
 
 
 def from_origin(model: Model, wanted: Array) -> tuple[Sample, Any]:
@@ -141,18 +147,19 @@ def from_origin(model: Model, wanted: Array) -> tuple[Sample, Any]:
 
 @dataclasses.dataclass
 class ModelDescent(Stepper):
-    """A sequence of cubic subproblems, at p ≥ 3 or within a set."""
+    """A sequence of cubic subproblems, at p ≥ 3, at another power, or within a set."""
 
     solver: Subproblem
     start: Callable[[Model, Array], tuple[Sample, Any]]  # also gives the samples that it took
     enough: InnerStop
     rounds: int
+    power: float
 
     def blank(self, x: Array) -> Any:
         return self.solver.init(x)
 
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
-        model = Model(local.taylor, request.sigma, local.region)
+        model = Model(local.taylor, request.sigma, local.region, self.power)
         start, samples = self.start(model, request.wanted & ~request.probe)
         step, memory = descent.descend(
             model,
@@ -164,6 +171,31 @@ class ModelDescent(Stepper):
             rounds=self.rounds,
         )
         return step._replace(products=step.products + samples * (not self.solver.dense)), memory
+
+
+@dataclasses.dataclass
+class Persistent(Stepper):
+    """A step of order 3 or more, with σ raised until it is no transient minimizer."""
+
+    inner: Stepper
+    power: float
+
+    def blank(self, x: Array) -> Any:
+        return self.inner.blank(x)
+
+    def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
+        def attempt(carry: tuple[Step, Any, Array, Array]) -> tuple[Step, Any, Array, Array]:
+            last, memory, sigma, left = carry
+            step, memory = self.inner(local, request._replace(sigma=sigma), memory)
+            assert step.terms is not None
+            left = jnp.where(Ray(step.terms, self.power).is_persistent(), 0, left - 1)
+            step = step.costing(step.work.plus(last.work))._replace(sigma=sigma)
+            return step, memory, within_range(TRANSIENT_GROWTH * sigma), left
+
+        none = Step.none(request.sigma, local.taylor.order).costing(Work())
+        first = none._replace(vector=jnp.zeros_like(local.x), sigma=request.sigma)
+        start = first, memory, request.sigma, jnp.int32(MOST_TRANSIENT)
+        return while_loop(lambda carry: carry[3] > 0, attempt, start)[:2]
 
 
 @dataclasses.dataclass

@@ -47,6 +47,7 @@ class Call(NamedTuple):
     avoids_nan: bool  # in the result of a sound solve, for the sake of `jax_debug_nans`
     outer: Any = None  # h, in which case `eq` is c and the objective is function + h(c)
     starts: Any = None  # flat rows to solve from, of which the first is `start`
+    stop: Callable[..., Any] | None = None
 
 
 def _arguments(args: Any, start: Any, functions: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:
@@ -86,6 +87,8 @@ def _check_method(method: Any) -> None:
 def _check_goal(goal: Goal) -> None:
     for label, value in goal.tolerances.items():
         checks.tolerance(label, value)
+    if goal.order > 1 and goal.tol is None:
+        raise ValueError(f"`{goal.highest_tolerance}` adds to the test of `tol`; pass that too.")
     if goal.target is not None:
         checks.finite("target", goal.target)
     if goal.min_decrease is not None:
@@ -117,19 +120,23 @@ def describe(
     target: Any = None,
     min_decrease: Any = None,
     patience: Any = None,
+    curvature_tol: Any = None,
+    third_order_tol: Any = None,
     max_steps: Any = MAX_STEPS,
     resume: Result | None = None,
     has_aux: bool = False,
     history: bool = False,
     progress: bool = False,
     callback: Callable[..., Any] | None = None,
+    stop: Callable[..., Any] | None = None,
 ) -> Call:
     checks.function(name, function, f"{name}(x, *args)")
     for label, given in (("eq", eq), ("ineq", ineq)):
         if given is not None:
             checks.function(label, given, f"{label}(x, *args)")
-    if callback is not None:
-        checks.function("callback", callback, "callback(iterate)")
+    for label, given in (("callback", callback), ("stop", stop)):
+        if given is not None:
+            checks.function(label, given, f"{label}(iterate)")
     _check_method(method)
     if not callable(loss):
         checks.one_of("loss", loss, LOSSES)
@@ -140,6 +147,7 @@ def describe(
         )
 
     goal = Goal(tol, feasibility_tol, residual_tol, target, min_decrease, patience)
+    goal = goal._replace(curvature_tol=curvature_tol, third_order_tol=third_order_tol)
     _check_goal(goal)
     goal = Goal._make(float(value) if isinstance(value, int) else value for value in goal)
     if not checks.is_traced(max_steps):
@@ -174,4 +182,5 @@ def describe(
         Monitor(bool(progress), callback) if progress or callback is not None else None,
         resume and dataclasses.replace(resume, aux=None, residuals=None, history=None),
         debugs_nans(),
+        stop=stop,
     )

@@ -22,6 +22,7 @@ from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.region import Region
 from arcjax._src.problem.tracing import Graph, Traced, trace
 from arcjax._src.problem.variables import Layout, as_floating
+from arcjax._src.run.monitor import Iterate
 from arcjax._src.status import has_derivative
 
 
@@ -190,6 +191,20 @@ class Flattened:
             return self._like_variables(name, function(*trees, *self.call.args))
 
         return trace(name, product, self.x, self.x, smooth=False)
+
+    def stop_rule(self) -> Traced | None:
+        """The user's, as a function of an `Iterate`'s fields with x flat."""
+        if (own := self.call.stop) is None:
+            return None
+
+        def stops(step: Array, x: Array, *others: Any) -> Array:
+            answer = own(Iterate(step, self.variables.unflatten(x), *others))  # pyright: ignore[reportArgumentType]
+            if answer is None or jnp.result_type(answer).kind != "b" or jnp.size(answer) != 1:
+                raise TypeError(f"`stop` returned {answer}; return one boolean, as `fun < 1` is.")
+            return jnp.reshape(answer, ())
+
+        like = Iterate._like(self.x, functools.partial(jnp.zeros, ()), self.x.dtype)
+        return trace("stop", stops, *vars(like).values(), smooth=False)
 
     def _weights(self, scaling: Any) -> Array | None:
         if scaling is None or isinstance(scaling, str) or callable(scaling):

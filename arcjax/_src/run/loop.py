@@ -1,6 +1,5 @@
 """The one loop of every solve: counts, the step limit, history, progress and the certificate."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,12 +10,14 @@ from jax import Array
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
 from arcjax._src.kernels.control import cond, in_any_lane, same_types, select, while_loop
-from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
+from arcjax._src.kernels.work import Work
+from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, first_status
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.starts import Found
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 HISTORY_BYTES = 2**27
+_SHOWN = ("fun", "optimality", "violation", "sigma")  # in the order of `Iterate`
 
 Observer = Callable[[dict[str, Any], Array], Array]
 Rows = dict[str, Array]
@@ -31,11 +32,15 @@ class Outcome(NamedTuple):
 
 class _Carry(NamedTuple):
     state: Any
-    work: Work
+    counts: Array
     going: Array
     stopped: Any
     history: Rows | None
     path: Path | None
+
+    @property
+    def work(self) -> Work:
+        return Work(*self.counts)
 
 
 def _blank_history(report: Report, rows: int) -> Rows:
@@ -45,29 +50,27 @@ def _blank_history(report: Report, rows: int) -> Rows:
     entries = report._asdict() | dict.fromkeys(Judged._fields, 0)
     if rows * report.x.size * report.x.dtype.itemsize > HISTORY_BYTES:
         del entries["x"]
-    whole = {"accepted": jnp.ones(1, bool), "phase": jnp.zeros(1, jnp.int32)}
     return jax.tree.map(column, entries) | {
-        name: jnp.pad(first, (0, rows - 1)) for name, first in whole.items()
+        "accepted": jnp.arange(rows) == 0,
+        "phase": jnp.zeros(rows, jnp.int32),
+        "stats": jnp.zeros((rows, len(Work._fields)), jnp.int32),
     }
 
 
-def _record(history: Rows, row: Array, report: Report, judged: Judged, stepped: Array) -> Rows:
+def _record(history: Rows, counts: Array, report: Report, judged: Judged, stepped: Array) -> Rows:
     """A pass that only takes up a start, or a new target, keeps the row's last judged step."""
+    row = Work(*counts).steps
     earlier = Judged(*(history[name][row] for name in Judged._fields))
-    entries = report._asdict() | select(stepped, judged, earlier)._asdict()
+    entries = report._asdict() | select(stepped, judged, earlier)._asdict() | {"stats": counts}
     return {
         name: column.at[row].set(jnp.asarray(entries[name], column.dtype))
         for name, column in history.items()
     }
 
 
-def _sum(first: Work, second: Work) -> Work:
-    return Work(*(total + more for total, more in zip(first, second, strict=True)))
-
-
-def _if_wanted(wanted: Array, test: Callable[[], tuple[Array, Work]]) -> tuple[Array, Work]:
-    nothing = jnp.array(False), Work(jnp.int32(0), jnp.array(False), jnp.int32(0))
-    return cond(in_any_lane(wanted), lambda: same_types(test(), nothing), lambda: nothing)
+def _if_wanted(wanted: Array, test: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    granted, counts = cond(in_any_lane(wanted), test, lambda: (jnp.array(False), Work().stacked()))
+    return granted, wanted * counts
 
 
 def iterate(
@@ -79,6 +82,7 @@ def iterate(
     valid: Array,
     rows: int = 0,
     observe: Observer | None = None,
+    stop: Callable[..., Array] | None = None,
 ) -> Outcome:
     """Step until the solve ends. The first pass evaluates x, and is no step."""
 
@@ -87,26 +91,30 @@ def iterate(
         state, judged, spent = algorithm.step(
             carry.state, max_steps - carry.work.steps, None if path is None else path.extent
         )
-        work, report, stopped = _sum(carry.work, spent), algorithm.report(state), None
+        counts = carry.counts + spent.stacked()
+        work, report, stopped = Work(*counts), algorithm.report(state), carry.stopped
         going = (state.status == RUNNING) & (work.steps < max_steps)
         if path is not None:
             path = path.through(report.x, report.fun, first)
         if history is not None:
-            history = _record(history, work.steps, report, judged, spent.steps)
+            history = _record(history, counts, report, judged, spent.stepped)
+        shown = {"step": work.steps, "x": report.x}
+        shown |= {name: jnp.asarray(getattr(report, name), x.dtype) for name in _SHOWN}
+        shown |= {"accepted": judged.accepted}
+        if stop is not None:
+            stopped |= stop(*shown.values()) & (spent.stepped | first)
+            going &= ~stopped
         if observe is not None:
-            shown = ("fun", "optimality", "violation", "sigma")
-            values = {name: getattr(report, name) for name in shown} | {
-                "accepted": judged.accepted,
-                "step": work.steps,
-                "limit": max_steps,
+            passed = {
                 "active": carry.going,
                 "first": first,
-                "stepped": spent.steps,
+                "stepped": spent.stepped,
                 "last": ~going,
             }
-            stopped = observe(values, report.x)
+            point = shown.pop("x")
+            stopped |= observe(shown | passed | {"limit": max_steps}, point)
             going &= ~stopped
-        return _Carry(state, work, going, stopped, history, path)
+        return _Carry(state, counts, going, stopped, history, path)
 
     def descend(carry: _Carry) -> _Carry:
         return while_loop(lambda carry: carry.going, advance, carry)
@@ -115,13 +123,18 @@ def iterate(
         """Descend to a proposal. Go on from a refused one, unless the last refusal was as low."""
         carry, refused = descend(last[0]), last[2]
         state, value = carry.state, algorithm.report(carry.state).fun
-        assert carry.path is not None
+        path = carry.path
+        assert path is not None
         restarts = algorithm.restarts(state)
         proposed = (state.status == PROPOSED) & ~jnp.asarray(restarts)
         precision, fall = problem.precision, refused - value
         stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
         candidate = algorithm.candidate(state)
-        test = functools.partial(certify, problem, algorithm.goal, candidate, carry.path, stuck)
+
+        def test() -> tuple[Array, Array]:
+            granted, work = certify(problem, algorithm.goal, candidate, path, stuck)
+            return granted, work.stacked()
+
         granted, spent = _if_wanted(proposed, test) if problem.cost.matters else test()
         status = first_status(
             (restarts, RUNNING),
@@ -131,12 +144,11 @@ def iterate(
         )
         again = (status == RUNNING) & (state.status != RUNNING)
         going = again & (carry.work.steps < max_steps)
-        if observe is not None:
+        if carry.stopped is not None:
             going &= ~carry.stopped
-        work = _sum(carry.work, spent._replace(evaluations=spent.evaluations & proposed))
         state = cond(going, lambda: same_types(algorithm.reconsider(state), state), lambda: state)
         return (
-            carry._replace(state=state, work=work, going=going),
+            carry._replace(state=state, counts=carry.counts + spent, going=going),
             status,
             jnp.where(proposed, value, refused),
         )
@@ -144,9 +156,9 @@ def iterate(
     state, none = algorithm.init(x, carried), jnp.int32(0)
     start = _Carry(
         state,
-        Work(none, none, none),
+        Work().stacked(),
         valid,
-        None if observe is None else False,
+        None if observe is None and stop is None else False,
         _blank_history(algorithm.report(state), rows) if rows else None,
         Path.starting(x, carried) if algorithm.proposes else None,
     )
@@ -161,7 +173,7 @@ def iterate(
     status = first_status(
         (~valid, Status.INVALID_INPUT),
         (status != RUNNING, status),
-        (False if observe is None else end.stopped, Status.STOPPED),
+        (False if end.stopped is None else end.stopped, Status.STOPPED),
         (True, Status.MAX_STEPS),
     )
     solution = solution._replace(
@@ -170,4 +182,7 @@ def iterate(
         optimality=jnp.where(valid, solution.optimality, jnp.nan),
         carried=solution.carried | ({} if end.path is None else end.path._asdict()),
     )
-    return Outcome(solution, end.work, end.history)
+    history = end.history
+    if history is not None:  # The last row takes in the certificate's work.
+        history = history | {"stats": history["stats"].at[end.work.steps].set(end.counts)}
+    return Outcome(solution, end.work, history)

@@ -28,9 +28,12 @@ _waiting: dict[int, "Monitor"] = {}
 _numbers = itertools.count()
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Iterate:
-    """What `callback(iterate)` receives after each step. It returns `True` to stop the solve.
+    """What `callback` and `stop` receive after each step. Either returns true to end the solve.
+
+    `callback` gets Python numbers, and `stop` traced arrays.
 
     Attributes:
         step: The number of steps so far.
@@ -49,6 +52,12 @@ class Iterate:
     violation: float
     sigma: float
     accepted: bool
+
+    @staticmethod
+    def _like(x: Any, scalar: Callable[[Any], Any], dtype: Any) -> "Iterate":
+        """With `scalar(its dtype)` for each number."""
+        real = scalar(dtype)
+        return Iterate(scalar(np.int32), x, real, real, real, real, scalar(np.bool_))
 
 
 class Link(NamedTuple):

@@ -54,19 +54,24 @@ class _Settings(NamedTuple):
     valid: Array
     observe: _Observer | None
     starts: Array | None = None
+    stop: Callable[..., Array] | None = None
 
 
 def _descend(rows: int, problem: Problem, settings: _Settings, x: Array) -> loop.Outcome:
-    method, _, carried, goal, max_steps, valid, observe, _ = settings
+    method, _, carried, goal, max_steps, valid, observe, _, stop = settings
     x = jnp.where(valid, feasible_start(problem, x), x)
     algorithm = method._fit(problem, x, goal)
     for name in ("target", "min_decrease"):
         if getattr(goal, name) is not None and not algorithm.stops_early:
             raise ValueError(
                 f"`{name}` needs steps that each lower the objective, as those of ARC() do with no "
-                "`eq` or `ineq`; leave it out, and stop the solve from a `callback`."
+                "`eq` or `ineq`; leave it out, and stop the solve by `stop`."
             )
-    return loop.iterate(problem, algorithm, x, carried, max_steps, valid, rows, observe)
+    if goal.order > 1 and not algorithm.tests_higher_orders:
+        raise ValueError(
+            f"`{goal.highest_tolerance}` needs ARC() or ARp(), and no constraints; leave it out."
+        )
+    return loop.iterate(problem, algorithm, x, carried, max_steps, valid, rows, observe, stop)
 
 
 def _iterate(rows: int, problem: Problem, settings: _Settings) -> loop.Outcome:
@@ -116,6 +121,7 @@ def solve_flat(flat: Flattened) -> tuple[Result, loop.Outcome]:
     max_steps = jnp.asarray(call.max_steps, jnp.int32)
     observe = None if call.monitor is None else _Observer(call.monitor, call.start)
     settings = _Settings(method, x, carried, goal, max_steps, flat.valid, observe, call.starts)
+    settings = settings._replace(stop=flat.stop_rule())
     outcome = differentiable(functools.partial(_iterate, call.history), problem, settings)
     return _result(flat, outcome, method._name), outcome
 
@@ -131,12 +137,15 @@ def _result(flat: Flattened, outcome: loop.Outcome, method: str) -> Result:
     value = aux = None
     if call.has_aux or call.loss is not None:
         value, aux = flat.outputs_at(solution.x, solution.status)
-    stats = Stats(work.steps, work.evaluations, work.evaluations, work.products)
+    stats = Stats(*work)
     if call.resume is not None:
         stats = jax.tree.map(jnp.add, stats, call.resume.stats)
 
     def as_x(vector: Array | None) -> Any:
         return None if vector is None else variables.unflatten(vector, others=False)
+
+    def history(rows: loop.Rows) -> History:
+        return History(**rows | {"x": as_x(rows.get("x")), "stats": Stats(*rows["stats"].T)})  # pyright: ignore[reportArgumentType]
 
     return Result(
         x=variables.unflatten(solution.x),
@@ -153,7 +162,7 @@ def _result(flat: Flattened, outcome: loop.Outcome, method: str) -> Result:
             as_x(solution.bounds),
         ),
         stats=stats,
-        history=None if rows is None else History(**rows | {"x": as_x(rows.get("x"))}),
+        history=None if rows is None else history(rows),
         _carried=solution.carried,
         _method=method,
     )

@@ -1,5 +1,6 @@
 """A call with each of the user's functions staged."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from arcjax._src.kernels import meshes
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.packing import Packed, is_array
 from arcjax._src.problem.variables import Layout, default_float, is_floating
+from arcjax._src.run.monitor import Iterate
 from arcjax._src.staging.functions import Staged, probe, stage
 
 
@@ -89,7 +91,12 @@ def staged(call: Call, *data: Any) -> Call:
     loss = call.loss
     if callable(loss):
         loss = stage("loss", loss, _floating_type((1,), Layout(call.start).dtype))
+    stop = call.stop
+    if stop is not None:
+        scalar = functools.partial(_floating_type, ())
+        stop = stage("stop", stop, Iterate._like(x, scalar, Layout(call.start).dtype))
     return call._replace(
+        stop=stop,
         function=function,
         loss=loss,
         args=arrays(args),

@@ -11,6 +11,7 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
 from arcjax._src.kernels.polynomial import Root
+from arcjax._src.kernels.work import Work
 
 # Products spent looking for negative curvature before a point is called a minimizer.
 PROBE_LENGTH = 12
@@ -42,12 +43,35 @@ class Step(NamedTuple):
     decrease: Array  # of the Taylor polynomial, without the regularizer
     light: Array  # curvature, not σ or an early stop, set the length: this is Newton's step
     products: Array
+    terms: Array | None = None  # as in `Trial`, from order 3
+    sigma: Array | None = None  # that it is for, if this is not the one requested
+    factorizations: Any = 0
+    inner_steps: Any = 0
+
+    @property
+    def work(self) -> Work:
+        counts = ("products", "factorizations", "inner_steps")
+        return Work(**{name: getattr(self, name) for name in counts})
+
+    def costing(self, work: Work) -> "Step":
+        return self._replace(
+            products=jnp.int32(work.products),
+            factorizations=jnp.int32(work.factorizations),
+            inner_steps=jnp.int32(work.inner_steps),
+        )
+
+    def kept(self, vector: Array) -> "Step":
+        """What the next pass needs of it, with a placeholder for its vector."""
+        return self._replace(vector=vector, sigma=None, factorizations=None, inner_steps=None)
 
     @staticmethod
-    def none(like: Array) -> "Step":
+    def none(like: Array, order: int = 2) -> "Step":
         """What stands for the step to a start. No rule may take its gain for a small one."""
         zero = jnp.zeros_like(like)
-        return Step(zero, zero, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0))
+        terms = jnp.zeros(order + 1, zero.dtype) if order > 2 else None
+        return Step(zero, zero, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0), terms).kept(
+            zero
+        )
 
 
 def quadratic_step(

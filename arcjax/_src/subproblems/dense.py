@@ -52,7 +52,7 @@ class Dense(Subproblem):
             return factors.gram_factor(shifted, rows, weights, remainder + eye * added)
 
         gershgorin = jnp.sum(jnp.abs(matrix), axis=1) - jnp.abs(diagonal) - diagonal
-        root = solve_secular(
+        root, factorizations = solve_secular(
             factor,
             jnp.where(request.probe, 0, model.gradient),
             request.sigma,
@@ -65,7 +65,7 @@ class Dense(Subproblem):
         curvature = root.energy - root.shift * length**2
         step = quadratic_step(
             root.step, length, linalg.dot(model.gradient, root.step), curvature, 0
-        )
+        )._replace(factorizations=factorizations)
         # Where σ shapes the step, λ grows as √σ, which gives the next solve its first guess.
         return step, jnp.where(step.light, 0, root.shift / jnp.sqrt(request.sigma))
 

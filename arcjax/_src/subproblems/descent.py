@@ -1,4 +1,4 @@
-"""Minimize T(s) + σ‖s‖^(p+1)/(p+1) where one cubic solve cannot: for p ≥ 3, or within a set.
+"""Minimize T(s) + σ‖s‖^r/r where one cubic solve cannot: for p ≥ 3, r ≠ 3, or within a set.
 
 This is ARC applied to the model. Each round solves a cubic subproblem on the current face of
 the set, then searches along the projected step, so many bounds can come or go at once.
@@ -7,7 +7,6 @@ the set, then searches along the projected step, so many bounds can come or go a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,6 +16,7 @@ from arcjax._src.kernels.domains import Bounds, Domain, Projected
 from arcjax._src.kernels.linalg import dot, norm
 from arcjax._src.kernels.polynomial import Polynomial, Root
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.work import Work
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 
 MOST_BACKTRACKS = 40
@@ -28,37 +28,42 @@ class Sample(NamedTuple):
     step: Array
     value: Array
     gradient: Array
+    terms: Array | None  # of the Taylor polynomial, from order 3
 
 
 class Model(NamedTuple):
     polynomial: Polynomial
     sigma: Array
     region: Domain | None
+    power: float  # r
 
     def penalty(self, length: Array) -> Array:
-        power = self.polynomial.order + 1
-        return self.sigma * length**power / power
+        # In this order, a tiny σ keeps a long step from overflowing.
+        return self.sigma * length ** (self.power - 2) * length**2 / self.power
 
     def origin(self) -> Sample:
         gradient = self.polynomial.gradient
-        return Sample(jnp.zeros_like(gradient), jnp.zeros_like(self.sigma), gradient)
+        none = Step.none(self.sigma, self.polynomial.order)
+        return Sample(jnp.zeros_like(gradient), none.slope, gradient, none.terms)
 
     def sample(self, step: Array) -> Sample:
         """The model at the feasible step nearest to `step`."""
-        step = step if self.region is None else self.region.project(step)
-        value, gradient = self.polynomial.value_and_gradient(step)
+        return self.at(step if self.region is None else self.region.project(step))
+
+    def at(self, step: Array) -> Sample:
+        value, gradient, terms = self.polynomial.expanded(step)
         length = norm(step)
-        shift = self.sigma * length ** (self.polynomial.order - 1)
-        return Sample(step, value + self.penalty(length), gradient + shift * step)
+        shift = self.sigma * length ** (self.power - 2)
+        return Sample(step, value + self.penalty(length), gradient + shift * step, terms)
 
     def unblocked(self, at: Sample) -> Array:
         return at.gradient if self.region is None else self.region.unblocked(at.step, at.gradient)
 
     def quadratic(self, at: Sample) -> Quadratic:
-        order, length = self.polynomial.order, norm(at.step)
+        length = norm(at.step)
         product, matrix = self.polynomial.hessian(at.step)
-        shift = self.sigma * length ** (order - 1)
-        radial = jnp.sqrt((order - 1) * shift) * linalg.quotient(at.step, length)
+        shift = self.sigma * length ** (self.power - 2)
+        radial = jnp.sqrt((self.power - 2) * shift) * linalg.quotient(at.step, length)
         root = self.polynomial.root
         if matrix is not None:
             added = shift * jnp.eye(radial.size, dtype=radial.dtype) + jnp.outer(radial, radial)
@@ -139,7 +144,7 @@ class _Round(NamedTuple):
     at: Sample
     sigma: Array
     light: Array
-    products: Array
+    work: Array
     remaining: Array
     memory: Any
 
@@ -155,21 +160,17 @@ def descend(
     rounds: int,
 ) -> tuple[Step, Any]:
     """Lower the model from `start` until `enough` holds after a full, unobstructed step."""
-    region, order = model.region, model.polynomial.order
+    region, power = model.region, model.power
     cost = 0 if solver.dense else 1
 
     def improve(last: _Round) -> _Round:
         at, first = last.at, last.remaining == rounds
-        probe, base, products = request.probe & first, at.step, last.products
+        probe, base, samples = request.probe & first, at.step, 0
         if isinstance(region, Projected):  # A projected-gradient step finds the face.
             stride = region.stride(at.step, at.gradient)
-            moved, t, count = backtrack(model, at, base, -stride * at.gradient, 0.1)
+            moved, t, samples = backtrack(model, at, base, -stride * at.gradient, 0.1)
             stride *= jnp.where(t > 0, t, 1)
-            base, at, products = (
-                base - stride * at.gradient * (t > 0),
-                moved,
-                products + cost * count,
-            )
+            base, at = base - stride * at.gradient * (t > 0), moved
             quadratic = _on_projected_face(model.quadratic(at), region, base, stride)
         else:
             quadratic = model.quadratic(at)
@@ -193,21 +194,21 @@ def descend(
         # The inner weight follows the search: down after a full step, up after a short one.
         sigma = last.sigma * jnp.where(t == 1, 0.1, jnp.where(t == landing, 1, 4))
         light = proposal.light & (full | (proposal.norm == 0) | ~jnp.any(model.unblocked(sample)))
-        products += proposal.products + cost * count
+        work = proposal.work.plus(Work(products=cost * (samples + count), inner_steps=1))
         remaining = jnp.where(done, 0, last.remaining - 1)
-        return _Round(sample, sigma, light, products, remaining, memory)
+        return _Round(sample, sigma, light, last.work + work.stacked(), remaining, memory)
 
     # The cubic weight that gives a gradient step the length that the model's own weight does.
-    reach = (norm(model.unblocked(model.origin())) / model.sigma) ** (1 / order)
-    if order > 2:
+    reach = (norm(model.unblocked(model.origin())) / model.sigma) ** (1 / (power - 1))
+    measured = power != 3 and model.polynomial.order > 1
+    if measured:
         curvature = norm(model.polynomial.contractions(_unit(start.gradient))[0])
-        reach = jnp.maximum(reach, (curvature / model.sigma) ** (1 / (order - 1)) * request.probe)
-    sigma = model.sigma * jnp.where(reach > 0, reach, 1) ** (order - 2)
-    begin = _Round(
-        start, sigma, jnp.array(False), jnp.int32(0), jnp.int32(rounds) * request.wanted, memory
-    )
+        reach = jnp.maximum(reach, (curvature / model.sigma) ** (1 / (power - 2)) * request.probe)
+    sigma = model.sigma * jnp.where(reach > 0, reach, 1) ** (power - 3)
+    work, remaining = Work(products=cost * measured).stacked(), jnp.int32(rounds) * request.wanted
+    begin = _Round(start, sigma, jnp.array(False), work, remaining, memory)
     end = while_loop(lambda last: last.remaining > 0, improve, begin)
-    return summarize(model, end.at, end.light, end.products), end.memory
+    return summarize(model, end.at, end.light, Work(*end.work)), end.memory
 
 
 def _unit(like: Array) -> Array:
@@ -215,14 +216,12 @@ def _unit(like: Array) -> Array:
     return vector / norm(vector)
 
 
-def summarize(model: Model, at: Sample, light: Array, products: Array) -> Step:
+def summarize(model: Model, at: Sample, light: Array, work: Work) -> Step:
     length = norm(at.step)
     slope, decrease = dot(model.polynomial.gradient, at.step), model.penalty(length) - at.value
     noise = (
         0 if model.region is None else model.region.noise(0 * at.step, model.polynomial.gradient)
     )
     # As for a cubic step: σ must account for under half of the slope.
-    light &= 2 * (model.polynomial.order + 1) * model.penalty(length) <= noise - slope
-    return Step(
-        at.step, length, slope, decrease, light, jax.lax.convert_element_type(products, "int32")
-    )
+    light &= 2 * model.power * model.penalty(length) <= noise - slope
+    return Step(at.step, length, slope, decrease, light, work.products, at.terms).costing(work)

@@ -79,7 +79,7 @@ def solve_tridiagonal(
         guess=guess,
         seed=inside * linalg.generic_vector(index.size, alphas.dtype),
         rtol=rtol,
-    )
+    )[0]
 
 
 def lift(

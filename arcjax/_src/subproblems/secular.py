@@ -33,7 +33,7 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     leftmost: Array  # inverse iteration's estimate of the leftmost eigenvector
-    remaining: Array
+    tries: Array  # negated at the end, which saves the loop a flag
 
 
 def solve_secular(
@@ -45,10 +45,10 @@ def solve_secular(
     guess: Array,
     seed: Array,
     rtol: float,
-) -> SecularRoot:
+) -> tuple[SecularRoot, Array]:
     """`deficit` brackets max(0, −λ₁(H)); `guess` is the first λ; `seed` has no special direction.
 
-    The step's length is right to about `rtol`.
+    The step's length is right to about `rtol`. The number of factorizations comes with it.
     """
     least, most = deficit
     rounding = Precision.of(gradient).rounding
@@ -111,11 +111,13 @@ def solve_secular(
             ),
         )
         leftmost = jnp.where(known, lifted * gap, search.leftmost)
-        remaining = jnp.where(done, 0, search.remaining - 1)
-        return _Search(root, following, low, high, leftmost, remaining)
+        tries = search.tries + 1
+        tries = jnp.where(done | (tries == MOST_FACTORIZATIONS), -tries, tries)
+        return _Search(root, following, low, high, leftmost, tries)
 
     first = jnp.where((guess > least) | (least == 0), jnp.minimum(guess, high), (least + high) / 2)
     zero = jnp.zeros_like(sigma)
     nothing = SecularRoot(jnp.zeros_like(gradient), zero, zero)
-    start = _Search(nothing, first, least, high, seed, jnp.int32(MOST_FACTORIZATIONS))
-    return while_loop(lambda search: search.remaining > 0, refine, start).root
+    start = _Search(nothing, first, least, high, seed, jnp.int32(0))
+    end = while_loop(lambda search: search.tries >= 0, refine, start)
+    return end.root, -end.tries

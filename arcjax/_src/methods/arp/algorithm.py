@@ -9,15 +9,16 @@ from jax import Array
 
 from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import computed_once, if_needed
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import (
     Algorithm,
     Candidate,
     Judged,
     Report,
     Solution,
-    Work,
     first_status,
 )
+from arcjax._src.parts.evaluations import Evaluator
 from arcjax._src.parts.models import Curvature, Model, Point
 from arcjax._src.parts.norms import Norm, Scaling
 from arcjax._src.parts.pace import Pace, Window
@@ -65,13 +66,14 @@ class Plan(NamedTuple):
     review: Review
     progress: Progress
     memory: Any
-    products: Any
+    work: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class Regularization(Algorithm):
     goal: Goal
     model: Model
+    evaluate: Evaluator
     ratio: Ratio
     first_sigma: Callable[[Point, Local], Array]
     update: SigmaRule
@@ -85,10 +87,12 @@ class Regularization(Algorithm):
         model, fresh, tracked = self.model, state.fresh, extent is not None
 
         # Step 3: take the trial point if ρ ≥ η₁, (2.9).
-        evaluation = model.at(state.trial, state.point, state.curvature)
         noise = self.ratio.noise(state.point, state.height)
-        trial = self.ratio(state.point, evaluation, state.step, state.sigma, noise)
-        trial = trial._replace(accepted=computed_once(trial.accepted | fresh))
+        judged = lambda reached: self.ratio(state.point, reached, state.step, state.sigma, noise)
+        passes = lambda reached: judged(reached).accepted | fresh
+        evaluation = self.evaluate(model, state.trial, state.point, state.curvature, passes)
+        trial, gradients = judged(evaluation), evaluation.has_gradient
+        trial = trial._replace(accepted=computed_once((trial.accepted | fresh) & gradients))
         point, curvature, formed = model.advance(state.point, state.curvature, evaluation, trial)
 
         # Step 1: is the point critical, (2.5)?
@@ -110,7 +114,7 @@ class Regularization(Algorithm):
             (ended, PROPOSED if tracked else Status.PRECISION_LIMIT),
             (slow, Status.SLOW_PROGRESS),
         )
-        work = Work(~fresh, 1, formed + plan.products)
+        work = Work(~fresh, 1, gradients).plus(formed, plan.work)
         state = State(
             status,
             point,
@@ -151,13 +155,15 @@ class Regularization(Algorithm):
         return Plan(
             curvature,
             scaling,
-            request.sigma,
-            step._replace(vector=state.step.vector),
+            request.sigma if step.sigma is None else step.sigma,
+            step.kept(state.step.vector),
             following,
             review,
             progress._replace(settled=progress.settled & trusted),
             memory,
-            formed + probed + step.products,
+            formed.plus(
+                step.work._replace(products=model.differentiates * (probed + step.products))
+            ),
         )
 
     def _request(
@@ -190,7 +196,7 @@ class Regularization(Algorithm):
             scaling,
             sigma=carried.get("sigma", zero),
             trial=x,
-            step=Step.none(zero),
+            step=Step.none(zero, self.model.order),
             fresh=~no,
             height=zero,
             progress=Progress.none(zero),
@@ -203,7 +209,7 @@ class Regularization(Algorithm):
         return state._replace(
             status=jnp.int32(RUNNING),
             trial=x,
-            step=Step.none(state.sigma),
+            step=Step.none(state.sigma, self.model.order),
             fresh=jnp.array(True),
             progress=Progress.none(state.sigma),
         )

@@ -13,9 +13,12 @@ from arcjax._src.kernels.linalg import norm, quotient, safe_norm
 from arcjax._src.methods.arp.algorithm import Regularization
 from arcjax._src.methods.arp.economical import Economical
 from arcjax._src.methods.arp.economy import Economy
-from arcjax._src.parts import gauss_newton, models, norms, ratios, sigma, steps, stops
+from arcjax._src.methods.arp.higher_order import HigherOrder
+from arcjax._src.parts import evaluations, gauss_newton, models, norms, ratios, sigma, steps, stops
 from arcjax._src.parts.acceleration import Accelerated
 from arcjax._src.parts.deferred import Deferred, SampledProducts
+from arcjax._src.parts.own_steps import ModelSolver, OwnStep, StopRule, own_rule
+from arcjax._src.parts.own_tensors import OwnTensors, TensorSource
 from arcjax._src.parts.pace import Pace
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS, QuasiNewton
@@ -27,11 +30,11 @@ from arcjax._src.subproblems.lanczos import KrylovSubproblem
 # The share of a Hessian's scale that each update keeps. It changes more than a Jacobian does.
 HESSIAN_MEMORY = 0.9
 # Factors on the first σ, measured on CUTEst and NIST: Gauss–Newton's model can be trusted furthest,
-# and a truncated step further than an exact one.
-BOLD_GAUSS_NEWTON, BOLD_TRUNCATED = 0.01, 0.1
-# The most cubic subproblems in one step: for a paper's rule, and for the default with a dense and
-# with a matrix-free solver.
-PUBLISHED_ROUNDS, DENSE_ROUNDS, KRYLOV_ROUNDS = 100, 30, 5
+# and a truncated step further than an exact one. From order 3, σ can soon fall much further.
+BOLD_GAUSS_NEWTON, BOLD_TRUNCATED, WARY_HIGH_ORDER = 0.01, 0.1, 10
+# The most cubic subproblems in one step: for a paper's or a user's rule, and for the default with a
+# dense and with a matrix-free solver.
+RULED_ROUNDS, DENSE_ROUNDS, KRYLOV_ROUNDS = 100, 30, 5
 
 
 class Variant(NamedTuple):
@@ -67,6 +70,10 @@ class Choices:
     sigma0: Any
     eta1: Any
     cauchy: bool  # COCARC: start from the generalized Cauchy point, and measure by χ
+    power: float
+    model_solver: ModelSolver | None
+    inner_stop: StopRule | None
+    tensors: TensorSource | None
     equilibrates: bool = True  # whether a scale from products may be kept from step to step
     economy: Economy | None = None
     large_fit: bool = False  # many parameters, fitted to rows of data
@@ -79,21 +86,25 @@ class Choices:
             assert isinstance(model, models.Products)
             model = SampledProducts(problem, model=model, stride=self.economy.stride)
         scale, stepper = self._norm(model), self._stepper(model)
-        first_order = self.order == 1 or model.learns
+        first_order = self.order == 1 or isinstance(model, QuasiNewton)
         stop = stops.Stop(
             goal,
             precision,
             functools.partial(_criticality, self._measure, problem, unit),
             stops.FIRST_ORDER_PATIENCE if first_order else stops.PATIENCE,
-            second_order=self.variant.adaptive and not first_order,
+            second_order=self.variant.adaptive and not first_order and goal.order == 1,
             exhaustive=stepper.exhaustive,
             costly=self.economy is not None,
         )
-        ratio = ratios.Ratio(problem, *self.variant[:2], self.eta1, self.order)
+        ratio = ratios.Ratio(problem, *self.variant[:2], self.eta1, self.order, self.power)
         first = functools.partial(self._first_sigma, model, scale)
         open_ended = all(value is None for value in goal)
         pace = Pace(goal, self.variant.adaptive and open_ended and self.large_fit)
-        parts = goal, model, ratio, first, self.update, scale, stepper, stop, pace
+        eager = self.variant.adaptive or model.learns
+        evaluate = evaluations.at_once if eager else evaluations.on_demand
+        parts = goal, model, evaluate, ratio, first, self.update, scale, stepper, stop, pace
+        if goal.order > 1:
+            return HigherOrder(*parts)
         if self.economy is None:
             return Regularization(*parts)
         secant = SecantSteps(self.economy.pairs, self.update, model.dense)
@@ -107,6 +118,8 @@ class Choices:
         dense = self.solver.dense
         if self.order == 1:
             return models.Linear(problem, 1)
+        if self.tensors is not None:
+            return OwnTensors(problem, self.order, source=self.tensors)
         if isinstance(self.hessian, LBFGS):
             return QuasiNewton(problem, count=self.hessian.pairs)
         if self.hessian == "gauss-newton":
@@ -137,22 +150,32 @@ class Choices:
         return norms.Fixed(1.0 if problem.scale is None else problem.scale)
 
     def _stepper(self, model: models.Model) -> steps.Stepper:
-        problem, inner_stop = model.problem, self.variant.inner_stop
-        if self.order == 1:
+        problem = model.problem
+        if self.model_solver is not None:
+            return OwnStep(self.model_solver, self.power, model.dense)
+        usual = self.power == self.order + 1 and self.inner_stop is None
+        if self.order == 1 and usual:
             return steps.GradientStep()
-        if self.order == 2 and problem.domain is None:
+        if self.order == 2 and usual and problem.domain is None:
             stepper = steps.CubicStep(self.solver, problem.preconditioner)
         else:
-            start = generalized_cauchy_point if self.cauchy else steps.from_origin
-            stop, rounds = steps.relative_rule, DENSE_ROUNDS if model.dense else KRYLOV_ROUNDS
-            if inner_stop is not None:
-                stop, rounds = functools.partial(inner_stop, self._measure), PUBLISHED_ROUNDS
-            stepper = steps.ModelDescent(self.solver, start, stop, rounds)
+            stepper = self._descent(model.dense)
+        if self.order > 2 and self.variant.adaptive:
+            stepper = steps.Persistent(stepper, self.power)
         if not model.dense:
             return steps.Truncated(stepper, problem.precision)
         if isinstance(model, gauss_newton.Hybrid) and not isinstance(problem.domain, Projected):
             return Accelerated(stepper, problem.function)
         return stepper
+
+    def _descent(self, dense: bool) -> steps.Stepper:
+        start = generalized_cauchy_point if self.cauchy else steps.from_origin
+        stop, rounds = steps.relative_rule, DENSE_ROUNDS if dense else KRYLOV_ROUNDS
+        if self.inner_stop is not None:
+            stop, rounds = functools.partial(own_rule, self.inner_stop), RULED_ROUNDS
+        elif self.variant.inner_stop is not None:
+            stop, rounds = functools.partial(self.variant.inner_stop, self._measure), RULED_ROUNDS
+        return steps.ModelDescent(self.solver, start, stop, rounds, self.power)
 
     def _first_sigma(
         self, model: models.Model, scale: norms.Norm, point: models.Point, local: steps.Local
@@ -161,9 +184,10 @@ class Choices:
             return jnp.asarray(self.sigma0, point.x.dtype)
         boldness = 1 if self.order == 1 or model.dense else BOLD_TRUNCATED
         boldness = BOLD_GAUSS_NEWTON if isinstance(model, gauss_newton.GaussNewton) else boldness
+        boldness *= WARY_HIGH_ORDER if self.order > 2 else 1
         slope = local.slope()
         reach = scale.reach(point.value, slope, norm(local.scale * point.x))
-        return boldness * sigma.first_sigma(point.value, slope, reach, self.order)
+        return boldness * sigma.first_sigma(point.value, slope, reach, self.power)
 
 
 def _criticality(

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import computed_once, cond, in_any_lane, same_types, select
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.arp.algorithm import Plan, Reached, Regularization, State
 from arcjax._src.methods.arp.economy import Economy
 from arcjax._src.methods.base import Report
@@ -78,12 +79,12 @@ class Economical(Regularization):
             reached.curvature,
             state.scaling,
             state.sigma,
-            step._replace(vector=state.step.vector),
+            step.kept(state.step.vector),
             point.x + step.vector,
             reached.review,
             self.stop.preview(reached.review, point, step, step.vector, extent),
             last.newton,
-            jnp.int32(0),
+            Work().stacked(),
         )
 
         ledger = self._reviewed(state, reached, cheap, spare)
@@ -95,6 +96,9 @@ class Economical(Regularization):
 
         def bought() -> tuple[Plan, Array | None]:
             plan = self._newton(state, reached, anew, whole, newton * spare, extent)
+            plan = plan._replace(
+                work=plan.work.plus(Work(factorizations=self.model.dense)).stacked()
+            )
             return select(newton, same_types((plan, self._root(plan)), kept), kept)
 
         plan, root = cond(in_any_lane(newton), bought, lambda: kept)
@@ -103,12 +107,14 @@ class Economical(Regularization):
             secant = secant._replace(matrix=matrix.with_root(root, newton))
         # Only a step of Newton's, from all rows, can show that a solve is at its end.
         review, progress, last_kind = plan.review, plan.progress, newton & ledger.over
+        work = Work(*plan.work)
         return plan._replace(
             review=review._replace(
                 stalled=review.stalled & last_kind, finished=review.finished & last_kind
             ),
             progress=progress._replace(settled=progress.settled & last_kind),
-            memory=Memory(plan.memory, secant, self._charged(ledger, newton, whole, plan.products)),
+            memory=Memory(plan.memory, secant, self._charged(ledger, newton, whole, work.products)),
+            work=work,
         )
 
     def _reviewed(self, state: State, reached: Reached, cheap: Plan, spare: Array) -> Ledger:

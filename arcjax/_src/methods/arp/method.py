@@ -11,17 +11,21 @@ from jax import Array
 from arcjax._src import checks
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.arp import assembly, economy
+from arcjax._src.methods.arp import assembly, economy, higher_order
 from arcjax._src.methods.arp.rescaled import Rescaled
 from arcjax._src.methods.base import Algorithm, Method
+from arcjax._src.parts import own_steps
+from arcjax._src.parts.own_steps import ModelSolver, StopRule
+from arcjax._src.parts.own_tensors import TensorSource
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.parts.quasi_newton import LBFGS
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, Trial
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, example_update
 from arcjax._src.subproblems.base import Subproblem, UserSubproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import Lanczos
 
 SubproblemLike = Subproblem | Callable[[Array, Operator, Array], Array]
+_SIGNATURES = {"model_solver": "model", "inner_stop": "model, step, gradient", "tensors": "x, draw"}
 
 
 class ARp(Method):
@@ -46,6 +50,14 @@ class ARp(Method):
             `least_squares` also `"gauss-newton"` or `"exact"`; `None` switches between the two.
         sigma0: The first σ. `None` derives it from the start.
         eta1: The least ρ at which a step is accepted.
+        power: r in the regularizer σ‖s‖^r/r: above p, and at least 2. `None` is p + 1.
+        model_solver: Your own `function(model) -> step` that lowers the whole `Model`. Its step is
+            projected onto any set, and is then tried as it is.
+        inner_stop: Your own `function(model, step, gradient) -> bool`, which says when a step of
+            the built-in solver is good enough. `gradient` is the `Model`'s at that step.
+        tensors: Your own `function(x, draw)` of the flat x, which returns a tuple of inexact or
+            sampled derivatives of orders 2 to p. It is called before every step, and `draw` counts
+            those calls, for `jax.random.fold_in`. f and its gradient stay exact.
 
     Examples:
         >>> import arcjax
@@ -61,6 +73,10 @@ class ARp(Method):
     hessian: Callable[..., Any] | LBFGS | str | None = eqx.field(default=None, kw_only=True)
     sigma0: float | None = eqx.field(default=None, kw_only=True)
     eta1: float = eqx.field(default=0.01, kw_only=True)
+    power: float | None = eqx.field(default=None, static=True, kw_only=True)
+    model_solver: ModelSolver | None = eqx.field(default=None, kw_only=True)
+    inner_stop: StopRule | None = eqx.field(default=None, kw_only=True)
+    tensors: TensorSource | None = eqx.field(default=None, kw_only=True)
     # The paper's constant for its inner stopping rule; `None` unless made by `as_published`.
     _paper: float | None = eqx.field(default=None, kw_only=True, repr=False)
 
@@ -83,6 +99,36 @@ class ARp(Method):
             checks.one_of("hessian", self.hessian, (None, "exact", "gauss-newton"))
         if self.hessian not in (None, "exact") and self.order != 2:
             raise ValueError("`hessian` replaces a second-order model; pass it with order=2.")
+        self._check_open_parts()
+
+    def _check_open_parts(self) -> None:
+        for name, arguments in _SIGNATURES.items():
+            if getattr(self, name) is not None:
+                checks.function(name, getattr(self, name), f"{name}({arguments})")
+        if self.power is not None:
+            checks.between("power", self.power, self.order, float("inf"))
+            if self.power < 2:
+                raise ValueError(f"`power` is {self.power}; pass at least 2.")
+        if self.model_solver is not None and (self.inner_stop or callable(self.subproblem)):
+            raise ValueError(
+                "`model_solver` replaces the solver that `inner_stop` and your `subproblem` serve; "
+                "leave one out."
+            )
+        if self.tensors is not None and (
+            self.order == 1 or self.hessian or not isinstance(self.subproblem, Dense | None)
+        ):
+            raise ValueError(
+                "`tensors` are whole derivatives of orders 2 and up; pass an `order` of at least "
+                "2, and leave out `hessian` and `subproblem`."
+            )
+
+    @property
+    def _power(self) -> float:
+        return self.order + 1 if self.power is None else self.power
+
+    @property
+    def _has_own_step(self) -> bool:
+        return self._power != self.order + 1 or bool(self.model_solver or self.inner_stop)
 
     @classmethod
     def as_published(cls, order: int = 2, *, theta: float = 0.1, **parts: Any) -> Self:
@@ -104,22 +150,27 @@ class ARp(Method):
         return "ARC" if self.order == 2 else f"ARp(order={self.order})"
 
     def _uses(self) -> dict[str, Callable[[Any, Array], Any]]:
-        def update(rule: SigmaRule, x: Array) -> Array:
-            sigma, ratio, *others = (x[0] + place for place in range(6))
-            return rule(sigma, Trial(ratio, ratio > 0, *others, self.order))  # pyright: ignore[reportCallIssue]
-
-        return {"update": update, "subproblem": lambda solve, x: solve(x, x.__mul__, x[0])}
+        model = lambda x: own_steps.example(x, self.order, self._power)
+        return {
+            "update": functools.partial(example_update, self.order, self._power),
+            "subproblem": lambda solve, x: solve(x, x.__mul__, x[0]),
+            "model_solver": lambda solve, x: solve(model(x)),
+            "inner_stop": lambda rule, x: rule(model(x), x + 1, x + 2),
+            "tensors": lambda source, x: source(x, x[0].astype("int32")),
+        }
 
     def _solver(self, problem: Problem, size: int, kept: bool) -> Subproblem:
         solver = self.subproblem
+        if self.order == 1 and self._has_own_step:
+            return Lanczos()  # The model has no matrix.
         if solver is None:
             solver = ROUGH_DENSE if economy.is_dense(problem, size, self.order, kept) else Lanczos()
             if problem.preconditioner is not None or isinstance(self.hessian, LBFGS):
                 solver = Lanczos()
-            if isinstance(self.scaling, str) and self.scaling == "diagonal":
+            if self.tensors or isinstance(self.scaling, str) and self.scaling == "diagonal":
                 solver = ROUGH_DENSE
             if self._paper is not None:
-                inner = self.order > 2 or problem.domain is not None
+                inner = self.order > 2 or self._has_own_step or problem.domain is not None
                 rule = "adaptive" if inner else self._rule
                 solver = Dense() if solver.dense else Lanczos(rule, float(self._paper))
         return solver if isinstance(solver, Subproblem) else UserSubproblem(solver)
@@ -131,7 +182,7 @@ class ARp(Method):
                 f"`method={name}()` cannot handle `eq` or `ineq`; pass method=SSARCqK() or "
                 "ARpGC(), or leave `method` out."
             )
-        if self.order > 1 and self.hessian in (None, "exact"):
+        if self.order > 1 and self.hessian in (None, "exact") and self.tensors is None:
             problem.require_second_derivatives()
         if self.hessian == "gauss-newton" and not problem.squares:
             raise ValueError('`hessian="gauss-newton"` needs residuals; call least_squares.')
@@ -139,13 +190,15 @@ class ARp(Method):
             raise ValueError("`hessian=LBFGS()` forms no matrix; pass subproblem=Lanczos().")
         if problem.preconditioner is not None and (
             self.order != 2
+            or self._has_own_step
             or problem.domain is not None
             or solver.dense
             or isinstance(solver, UserSubproblem)
         ):
             raise ValueError(
-                "`scaling` as a function needs order=2, Lanczos() or Cauchy(), and no bounds or "
-                "set; otherwise pass weights shaped as `x0`."
+                "`scaling` as a function needs order=2, Lanczos() or Cauchy(), and no bounds, "
+                "set, `power`, `model_solver` or `inner_stop`; otherwise pass weights shaped as "
+                "`x0`."
             )
         diagonal = isinstance(self.scaling, str) and self.scaling == "diagonal"
         if diagonal and (not solver.dense or self.order == 1):
@@ -166,10 +219,10 @@ class ARp(Method):
                 "Pass subproblem=Lanczos(), which is matrix-free.",
             )
 
-    def _choices(self, problem: Problem, x: Array) -> assembly.Choices:
-        own = self.subproblem, self.scaling, self.hessian, self.sigma0, self._paper
-        plain = self.order == 2 and all(part is None for part in own)
-        plan = economy.economy(problem, x) if plain else None
+    def _choices(self, problem: Problem, x: Array, economical: bool = True) -> assembly.Choices:
+        own = self.subproblem, self.scaling, self.hessian, self.sigma0, self.tensors, self._paper
+        plain = self.order == 2 and not self._has_own_step and all(part is None for part in own)
+        plan = economy.economy(problem, x) if plain and economical else None
         solver, paper = self._solver(problem, x.size, plan is not None), self._paper
         self._refuse_misfits(problem, x, solver)
         return assembly.Choices(
@@ -182,13 +235,21 @@ class ARp(Method):
             self.sigma0,
             self.eta1,
             self._cauchy,
+            self._power,
+            self.model_solver,
+            self.inner_stop,
+            self.tensors,
             economy=plan,
             large_fit=economy.is_large_fit(problem.cost, x.size),
         )
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
-        in_unit = functools.partial(self._choices(problem, x).assemble, problem, goal)
-        return Rescaled(goal, in_unit) if problem.squares and self._paper is None else in_unit()
+        if goal.order > 1:
+            higher_order.refuse_misfits(problem, x, goal, self.order)
+        choices = self._choices(problem, x, economical=goal.order == 1)
+        in_unit = functools.partial(choices.assemble, problem, goal)
+        rescaled = problem.squares and self._paper is None and self.tensors is None
+        return Rescaled(goal, in_unit) if rescaled else in_unit()
 
 
 def _as_in_the_papers(constant: float, parts: dict[str, Any]) -> dict[str, Any]:

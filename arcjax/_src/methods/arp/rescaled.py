@@ -13,8 +13,9 @@ from jax import Array
 from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import computed_once, select
 from arcjax._src.kernels.linalg import largest, power_of_two
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.arp import algorithm
-from arcjax._src.methods.base import Algorithm, Candidate, Judged, Report, Solution, Work
+from arcjax._src.methods.base import Algorithm, Candidate, Judged, Report, Solution
 from arcjax._src.parts.problem import Goal
 from arcjax._src.status import PROPOSED, RUNNING
 

@@ -11,17 +11,18 @@ from arcjax._src.kernels import linalg, precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.matrices import jacobian_of
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import (
     Algorithm,
     Candidate,
     Judged,
     Report,
     Solution,
-    Work,
     first_status,
 )
 from arcjax._src.methods.composite.linearized import Answer, Cuts, no_cuts, solve_linearized
 from arcjax._src.methods.composite.rules import Rules
+from arcjax._src.parts.evaluations import gradient_if
 from arcjax._src.parts.models import Point
 from arcjax._src.parts.problem import Goal, Outer, Problem
 from arcjax._src.parts.ratios import acceptance
@@ -86,11 +87,16 @@ class ProxLinear(Algorithm):
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         problem, rules, domain, fresh = self.problem, self.rules, self.problem.domain, state.fresh
-        smooth, gradient = jax.value_and_grad(problem.function)(state.trial)
         values = problem.constraints(state.trial)
-        reached = Point(state.trial, smooth + self._outer(values), gradient, values)
-        finite = jnp.isfinite(reached.value + 0 * jnp.sum(gradient))
-        trial = self._judge(state, reached, finite)
+        value = problem.function(state.trial) + self._outer(values)
+        wanted = self._judge(state, value, jnp.isfinite(value)).accepted | fresh
+        gradient = gradient_if(wanted, problem.function, state.trial)
+        finite = jnp.isfinite(value + 0 * jnp.sum(gradient))
+        reached, trial = (
+            Point(state.trial, value, gradient, values),
+            self._judge(state, value, finite),
+        )
+        trial = trial._replace(accepted=trial.accepted & wanted)
         point = select(trial.accepted | fresh, reached, state.point)
         x, values = point.x, point.residual
         assert values is not None
@@ -108,7 +114,7 @@ class ProxLinear(Algorithm):
         terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient), jnp.abs(x))
         terms += dot(jnp.abs(cuts.dual), jacobian.row_norms(scale * jnp.abs(x)) + jnp.abs(values))
         noise = 2 * problem.precision.rounding * terms
-        answer, cuts = solve_linearized(
+        answer, cuts, work = solve_linearized(
             self._outer.shape,
             cuts,
             point.gradient / scale,
@@ -144,11 +150,11 @@ class ProxLinear(Algorithm):
         return (
             state,
             Judged(trial.ratio, trial.accepted | fresh, trial.step_norm),
-            Work(~fresh, 1, 0),
+            Work(~fresh, 1, wanted).plus(work),
         )
 
-    def _judge(self, state: State, reached: Point, finite: Array) -> Trial:
-        length, actual = norm(state.answer.step), state.point.value - reached.value
+    def _judge(self, state: State, value: Array, finite: Array) -> Trial:
+        length, actual = norm(state.answer.step), state.point.value - value
         predicted = state.answer.decrease + state.sigma * length**2 / 2  # ℓ(x, 0) − ℓ(x, s)
         ratio, accepted = acceptance(actual, predicted, finite, self.rules.eta1, state.noise)
         return Trial(ratio, accepted, actual, predicted, -predicted, length, 1)

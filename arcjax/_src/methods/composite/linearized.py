@@ -16,6 +16,7 @@ from arcjax._src.kernels.domains import Domain
 from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
 from arcjax._src.kernels.matrices import Matrix
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.arp.method import ARC
 from arcjax._src.parts.costs import Cost
 from arcjax._src.parts.problem import Goal, Problem
@@ -71,6 +72,14 @@ class Answer(NamedTuple):
     dual: Array
 
 
+class _Round(NamedTuple):
+    work: Work
+    best: Answer
+    cuts: Cuts
+    penalty: Array
+    step: Array
+
+
 def solve_linearized(
     outer: Norm | Operator,
     cuts: Cuts,
@@ -82,7 +91,7 @@ def solve_linearized(
     precision: Precision,
     noise: Array,
     gap: float,
-) -> tuple[Answer, Cuts]:
+) -> tuple[Answer, Cuts, Work]:
     """The step misses the least value by at most `gap` of its decrease, or else by `noise`."""
     shape, exact = (outer, outer.value) if isinstance(outer, Norm) else (MAXIMUM, outer)
     here, zero = exact(values), jnp.zeros_like(gradient)
@@ -97,10 +106,8 @@ def solve_linearized(
         bound = slack - dot(force, step) - sigma * dot(step, step) / 2
         return Answer(step, 0 * bound, bound, force, slack, cuts.dual)
 
-    def one_round(
-        carry: tuple[Array, Answer, Cuts, Array, Array],
-    ) -> tuple[Array, Answer, Cuts, Array, Array]:
-        count, best, cuts, penalty, step = carry
+    def one_round(last: _Round) -> _Round:
+        work, best, cuts, penalty, step = last
 
         def lifted(step: Array) -> Array:
             return cuts.lift(values + jacobian.push(step))
@@ -114,7 +121,7 @@ def solve_linearized(
                 - jnp.sum((moved - cuts.weights) ** 2) / (2 * penalty)
             )
 
-        step = _minimize(
+        step, factorizations = _minimize(
             Problem(augmented, False, precision, Cost(width=values.size), domain=region), step
         )
         cuts = cuts._replace(weights=shape.project(cuts.weights + penalty * lifted(step)))
@@ -131,10 +138,11 @@ def solve_linearized(
         best = tighter._replace(
             step=jnp.where(improved, step, best.step), decrease=jnp.fmax(decrease, best.decrease)
         )
-        return count + 1, best, cuts.with_cut(exact, reached), penalty, step
+        work = work.plus(Work(factorizations=factorizations, inner_steps=1))
+        return _Round(work, best, cuts.with_cut(exact, reached), penalty, step)
 
-    def unfinished(carry: tuple[Array, Answer, Cuts, Array, Array]) -> Array:
-        count, best = carry[:2]
+    def unfinished(last: _Round) -> Array:
+        count, best = last.work.inner_steps, last.best
         rounds = NORM_ROUNDS if isinstance(outer, Norm) else CUT_ROUNDS
         return (count < rounds) & (
             best.bound - best.decrease > jnp.maximum(gap * best.decrease, noise / 4)
@@ -145,19 +153,23 @@ def solve_linearized(
     # A c that is all rounding is no guide.
     spread = jnp.maximum(spread, precision.compliance * noise / precision.eps)
     spread = jnp.where(spread > 0, spread, largest(cuts.lift(values + jacobian.push(first.step))))
-    start = jnp.int32(0), first._replace(step=zero), cuts, quotient(10, spread, 1), zero
-    _, best, cuts, _, _ = while_loop(unfinished, one_round, start)
-    return best, cuts
+    none = Work(*Work().stacked())
+    start = _Round(none, first._replace(step=zero), cuts, quotient(10, spread, 1), zero)
+    end = while_loop(unfinished, one_round, start)
+    return end.best, end.cuts, end.work
 
 
-def _minimize(problem: Problem, start: Array) -> Array:
+def _minimize(problem: Problem, start: Array) -> tuple[Array, Array]:
+    """The minimizer, and the factorizations that it took."""
     algorithm = ARC()._fit(problem, start, Goal())
 
-    def advance(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        spare, extent, state = carry
-        state = algorithm.step(state, spare, extent)[0]
-        return spare - 1, jnp.maximum(extent, jnp.abs(state.point.x)), state
+    def advance(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
+        spare, extent, state, count = carry
+        state, _, work = algorithm.step(state, spare, extent)
+        extent = jnp.maximum(extent, jnp.abs(state.point.x))
+        return spare - 1, extent, state, count + work.factorizations
 
-    first = jnp.int32(NEWTON_STEPS), jnp.abs(start), algorithm.init(start, None)
+    first = jnp.int32(NEWTON_STEPS), jnp.abs(start), algorithm.init(start, None), jnp.int32(0)
     going = lambda carry: (carry[0] > 0) & (carry[2].status == RUNNING)
-    return while_loop(going, advance, first)[2].point.x
+    *_, state, count = while_loop(going, advance, first)
+    return state.point.x, count

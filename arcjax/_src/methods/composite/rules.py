@@ -9,7 +9,7 @@ from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import largest, norm
 from arcjax._src.kernels.matrices import Full, Matrix
 from arcjax._src.parts.problem import Problem
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, Trial
+from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, Trial
 
 # σ_min, which the slides leave open. The dual bound divides by σ, and would drown in rounding.
 LEAST_SIGMA = 1e-4
@@ -21,16 +21,18 @@ class Rules:
 
     eta1: float = 0.1
     gap: float = 0.0  # the share of its decrease by which a step may miss the model's minimum
+    own: SigmaRule | None = None
+    first: float | None = None  # σ₀
 
     def scale(self, last: Array, jacobian: Matrix) -> Array:
         return jnp.ones_like(last)
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
-        return ClassicSigma(minimum=LEAST_SIGMA)(sigma, trial)
+        return (self.own or ClassicSigma(minimum=LEAST_SIGMA))(sigma, trial)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
         """σ, or σ₀ in place of 0. `natural` is a value with the problem's units."""
-        return jnp.where(sigma > 0, sigma, 1)
+        return jnp.where(sigma > 0, sigma, 1 if self.first is None else self.first)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,8 +50,9 @@ class DefaultRules(Rules):
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
         informative = (trial.predicted > noise) | ~trial.accepted
-        return jnp.where(informative, InterpolatedSigma()(sigma, trial), sigma / 2)
+        return jnp.where(informative, (self.own or InterpolatedSigma())(sigma, trial), sigma / 2)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
         least = self.problem.precision.coarse * natural  # as `LEAST_SIGMA`, in any units
-        return jnp.where(sigma > 0, jnp.maximum(sigma, least), jnp.where(natural > 0, natural, 1))
+        first = jnp.where(natural > 0, natural, 1) if self.first is None else self.first
+        return jnp.where(sigma > 0, jnp.maximum(sigma, least), first)

@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.control import cond, same_types
-from arcjax._src.kkt.base import Evaluation
-from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work
+from arcjax._src.kernels.matrices import ROW_PROBES
+from arcjax._src.kernels.work import Work
+from arcjax._src.kkt.base import Evaluation, Factoring
+from arcjax._src.methods.base import Algorithm, Judged, Report, Solution
 from arcjax._src.methods.ssarcqk import barrier_update, funnel, phases, stopping, warm_start
 from arcjax._src.methods.ssarcqk.model import model_at
 from arcjax._src.methods.ssarcqk.proposal import composite_parts, propose
@@ -76,13 +79,24 @@ class Interior(Algorithm):
         state, model = barrier_update.updated(setting, state, model, least)
 
         probe = stationary & (state.progress.escapes < MOST_ESCAPES)
-        parts = composite_parts(setting, state, model, probe, begun & (probe | (spare > judges)))
+        wanted = begun & (probe | (spare > judges))
+        parts = composite_parts(setting, state, model, probe, wanted)
         state = propose(setting, state, model, parts, least)
         ended, stalled = stationary & ~parts.escaping, stalled & ~stationary
         state = stopping.concluded(setting, state, ended, stalled, ~finite & ~judges & begun)
 
         evaluated = moved | (kind != Pass.START) & (kind != Pass.TAKE)
-        return state, state.last, Work(judges, evaluated, parts.products + setting.algebra.products)
+        work = Work(
+            judges, evaluated, evaluated, factorizations=parts.factorizations, inner_steps=wanted
+        )
+        return state, state.last, work.plus(self._curvature_cost(kind, parts.products))
+
+    def _curvature_cost(self, kind: Array, in_step: Any) -> Work:
+        algebra = self.setting.algebra
+        if isinstance(algebra, Factoring):
+            return Work(products=algebra.products, hessians=1)
+        # One more sizes the model, one measures the step, and the first passes estimate the rows.
+        return Work(products=in_step + 2 + ROW_PROBES * (kind <= Pass.START))
 
     def _measured(self, state: State) -> State:
         """With the units and the noise at its point, and whatever a first pass sets."""

@@ -41,7 +41,8 @@ class Parts(NamedTuple):
     shift: Array  # λ
     indefinite: Array
     escaping: Array  # the horizontal step is one of negative curvature, and of no set length
-    products: Array
+    products: Array | None = None
+    factorizations: Array | None = None
 
 
 class _Search(NamedTuple):
@@ -107,7 +108,7 @@ def factored_parts(
         slacks = jnp.where(give < factor.compliance, by_multiplier, by_row + restoring * changes)
         steps = jnp.concatenate([moves, slacks[:, equalities:]], axis=1)
 
-        bend = quotient(model.energy(steps[0]), across**2)
+        bend = quotient(model.energy(steps[0], model.bend(steps[0])), across**2)
         matching = controls.sigma * jnp.hypot(across, jnp.minimum(toward, controls.radius))  # (9c)
         close = (matching <= SAMPLING * shift) | (matching - shift <= jnp.abs(bend + shift))
         raised = jnp.sqrt(matching * jnp.maximum(shift, jnp.abs(bend + shift)))
@@ -117,9 +118,7 @@ def factored_parts(
         escaping = probe & definite & (bend < -half * typical)
         done = definite & jnp.where(probe, escaping | ~indefinite, close | (across == 0))
         return _Search(
-            Parts(
-                steps[:2], changes[:2], steps[2], shift, indefinite, escaping, last.parts.products
-            ),
+            Parts(steps[:2], changes[:2], steps[2], shift, indefinite, escaping),
             jnp.where(definite, jnp.where(probe, shift, raised), convexified),
             jnp.where(probe & definite, quotient(moves[0], across), last.top),
             tries,
@@ -129,10 +128,11 @@ def factored_parts(
     no, zeros = jnp.array(False), jnp.zeros((2, gradient.size), gradient.dtype)
     seed = free * linalg.generic_vector(size, gradient.dtype)
     start = _Search(
-        Parts(zeros, 0 * offsets, zeros[0], 0 * typical, no, no, jnp.int32(0)),
+        Parts(zeros, 0 * offsets, zeros[0], 0 * typical, no, no),
         jnp.where(probe, 4 * half * typical, controls.shift),
         jnp.where(probe, seed, -gradient[:size] - jacobian.pull(forgotten)),
         jnp.int32(0),
         wanted,
     )
-    return while_loop(lambda search: search.going, attempt, start).parts
+    end = while_loop(lambda search: search.going, attempt, start)
+    return end.parts._replace(products=jnp.int32(0), factorizations=end.tries)

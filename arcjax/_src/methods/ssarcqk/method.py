@@ -1,10 +1,11 @@
 """SSARCqK and ARCqK: the choices that a user can make, and their defaults."""
 
-from typing import Self
+from typing import Literal, Self
 
 import equinox as eqx
 from jax import Array
 
+from arcjax._src import checks
 from arcjax._src.kernels.domains import Bounds, Projected
 from arcjax._src.kkt.choice import cheapest_algebra, dense_algebra, matrix_free
 from arcjax._src.methods.arp.method import ARC
@@ -21,10 +22,10 @@ from arcjax._src.subproblems.lanczos import Lanczos
 from arcjax._src.subproblems.shifts import Shifts
 
 
-def _published(problem: Problem, x: Array, goal: Goal) -> Algorithm:
+def _published(problem: Problem, x: Array, goal: Goal, lagrangian: bool = False) -> Algorithm:
     form = Slacked(problem, x)
     large = None if form.small and form.rows else matrix_free(problem, x, form.rows)
-    return PublishedSSARCqK(goal, form, large)
+    return PublishedSSARCqK(goal, form, large, lagrangian)
 
 
 class ARCqK(Method):
@@ -72,6 +73,7 @@ class SSARCqK(Method):
 
     subproblem: Subproblem | None = eqx.field(default=None, kw_only=True)
     _paper: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _lagrangian: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         if not isinstance(self.subproblem, Dense | Lanczos | None):
@@ -80,13 +82,19 @@ class SSARCqK(Method):
             )
 
     @classmethod
-    def as_published(cls) -> Self:
+    def as_published(cls, *, merit: Literal["objective", "lagrangian"] = "objective") -> Self:
         """Algorithm 2 with the paper's constants and β₀ = μ₋₁ = 1, for equalities only.
 
         The vertical step shrinks after a rejection, as (5) requires. The test is
         max(‖Zᵀg‖, ‖c‖) ≤ `tol`. If the shifts run out, the status is `STALLED`.
+
+        Args:
+            merit: What the penalty μ‖c‖ is added to. `"lagrangian"` is the variant of the paper's
+                Table 6, f − yᵀc with the multipliers of the step's origin, and μ₋₁ = 0.1. It
+                escapes the Maratos effect. The paper has no proof for it.
         """
-        return cls(_paper=True)
+        checks.one_of("merit", merit, ("objective", "lagrangian"))
+        return cls(_paper=True, _lagrangian=merit == "lagrangian")
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if self._paper:
@@ -94,7 +102,7 @@ class SSARCqK(Method):
                 raise ValueError(
                     "`method=SSARCqK.as_published()` handles `eq` only; pass method=SSARCqK()."
                 )
-            return _published(problem, x, goal)
+            return _published(problem, x, goal, self._lagrangian)
         if isinstance(problem.domain, Projected):
             raise ValueError("`method=SSARCqK()` cannot handle this `within`; pass method=ARpGC().")
         if not problem.constrained:

@@ -41,10 +41,10 @@ class Model(NamedTuple):
         """sᵀHs, without the barrier."""
         return dot(step[: self.size], self.matrices.hessian.push(step[: self.size]))
 
-    def energy(self, step: Array) -> Array:
-        """The model's second derivative along the step."""
+    def energy(self, step: Array, bend: Array) -> Array:
+        """The model's second derivative along a step with this `bend`."""
         squares = self.restoring * jnp.sum(self.push(step) ** 2)
-        return self.bend(step) + dot(self.stiffness * step, step) + squares
+        return bend + dot(self.stiffness * step, step) + squares
 
 
 def model_at(setting: Setting, state: State) -> Model:

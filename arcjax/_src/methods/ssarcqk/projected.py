@@ -68,5 +68,6 @@ def projected_parts(
         sigma * across.norm,
         jnp.array(False),
         probe & (across.decrease + across.slope > 0),
-        across.products + 3,
+        across.products + 2,
+        jnp.int32(algebra.preconditions),
     )

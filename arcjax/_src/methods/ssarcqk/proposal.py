@@ -92,7 +92,8 @@ def propose(
     x = (w if box is None else box.project(w))[:size]
     w = form.join(x, pairs.gaps[0, size:]) if form.slacks else x
 
-    slope, energy, length = dot(gradient, step), model.energy(step), norm(step[:size])
+    slope, curvature, length = dot(gradient, step), model.bend(step), norm(step[:size])
+    energy = model.energy(step, curvature)
     # With constraints, the Lagrangian's positive curvature says nothing of f's.
     bend = jnp.where(state.optimizing, jnp.minimum(energy, 0), energy)
     regularizer = ~parts.escaping * parts.shift * length**2
@@ -106,7 +107,7 @@ def propose(
         reach=share * jnp.max(jnp.abs(shares) * lengths),
         motion=share * largest(step[:size]),
         shift=parts.shift,
-        stiffness=quotient(jnp.abs(model.bend(step)), length**2) + parts.shift,
+        stiffness=quotient(jnp.abs(curvature), length**2) + parts.shift,
         decrease=-share * (slope + share * bend / 2),  # (19), (20)
         energy=jnp.where(parts.escaping, -(share**2) * energy / 2, gain),
         violation=norm(model.residuals + share * model.push(step)),  # (16)

@@ -13,8 +13,10 @@ from arcjax._src.kernels.linalg import dot, norm, quotient
 from arcjax._src.kernels.matrices import Full
 from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Normals
 from arcjax._src.kernels.precision import almost_zero, least_squarable
+from arcjax._src.kernels.work import Work
 from arcjax._src.kkt.products import MatrixFree
-from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, Work, first_status
+from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, first_status
+from arcjax._src.parts.evaluations import gradient_if
 from arcjax._src.parts.problem import Goal
 from arcjax._src.parts.ratios import acceptance
 from arcjax._src.parts.slacks import Slacked
@@ -23,6 +25,8 @@ from arcjax._src.subproblems.base import Quadratic, Request
 from arcjax._src.subproblems.shifts import Memory, Shifts
 
 GAMMA_1, GAMMA_2, ETA_1, ETA_2, TAU_1, TAU_2, NU = 0.1, 5.0, 0.01, 0.75, 2.0, 1.0, 1e-4
+# μ₋₁ is left open. Table 6's first steps have ρ = 1 − 2μ₋₁, and all of them pass.
+FIRST_PENALTY, FIRST_LAGRANGIAN_PENALTY = 1.0, 0.1
 
 
 class Point(NamedTuple):
@@ -58,11 +62,13 @@ class PublishedSSARCqK(Algorithm):
     goal: Goal
     form: Slacked
     large: MatrixFree | None
+    lagrangian: bool  # whether that takes f's place in the merit function
     solver: Shifts = Shifts(published=True)
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         zero, rows = jnp.zeros((), x.dtype), jnp.zeros(self.form.rows, x.dtype)
-        controls, no = Controls(zero + 1, zero + 1, zero), jnp.array(False)
+        penalty = FIRST_LAGRANGIAN_PENALTY if self.lagrangian else FIRST_PENALTY
+        controls, no = Controls(zero + 1, zero + penalty, zero), jnp.array(False)
         if carried:
             controls = Controls(*(carried[name] for name in Controls._fields))
         point, memory = Point(x, zero, x, rows), self.solver.init(x)
@@ -79,10 +85,17 @@ class PublishedSSARCqK(Algorithm):
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         problem, goal, old = self.form.problem, self.goal, state.point
         (beta, penalty, steepest), values = state.controls, problem.constraints(state.trial)
-        value, gradient = jax.value_and_grad(problem.objective)(state.trial)
-        finite = jnp.isfinite(value + 0 * (jnp.sum(gradient) + jnp.sum(values)))
+        value = problem.objective(state.trial)
         actual = old.value - value + penalty * (norm(old.values) - norm(values))
-        ratio, accepted = acceptance(actual, state.predicted, finite, ETA_1)  # (24)
+        if self.lagrangian:
+            actual -= dot(state.multipliers, old.values - values)
+        judged = lambda finite: acceptance(actual, state.predicted, finite, ETA_1)  # (24)
+        finite = jnp.isfinite(value + 0 * jnp.sum(values))
+        wanted = judged(finite)[1] | state.fresh
+        gradient = gradient_if(wanted, problem.objective, state.trial)
+        finite &= jnp.isfinite(0 * jnp.sum(gradient))
+        ratio, accepted = judged(finite)
+        accepted &= wanted
         point = select(accepted | state.fresh, Point(state.trial, value, gradient, values), old)
 
         limit, betas = GAMMA_1 * beta, state.memory.betas
@@ -99,13 +112,16 @@ class PublishedSSARCqK(Algorithm):
         alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton), 1))  # (5)
         vertical = alpha * newton  # (4)
         # (7) and (8), with the projector ZZᵀ for the null-space basis Z
-        reduced = normals.project(point.gradient + hessian(vertical))
+        tilt = hessian(vertical)
+        reduced = normals.project(point.gradient + tilt)
         model = Quadratic(reduced, hessian, restrict=normals.project)
         same = ~accepted & ~state.fresh & (self.form.rows == 0)
         request = Request(1 / beta, beta, jnp.array(False), same, spare > ~state.fresh)
         across, memory = self.solver.solve(model, request, state.memory)
-        slope = point.gradient + hessian(vertical) / 2
+        slope = point.gradient + tilt / 2
         decrease = across.decrease - dot(vertical, slope)  # (19), (20)
+        if self.lagrangian:
+            decrease -= alpha * dot(multipliers, point.values)  # as Jv = −αc
         gain = alpha * norm(point.values)  # (18), for a Jacobian of full rank
         least = quotient(-decrease, (1 - NU) * gain)  # (22)
         raised = jnp.maximum(least, jnp.maximum(TAU_1 * penalty, penalty + TAU_2))
@@ -126,7 +142,7 @@ class PublishedSSARCqK(Algorithm):
             (request.wanted & lost, PROPOSED if self.proposes else Status.PRECISION_LIMIT),
             (request.wanted & repeated | exhausted & (across.products > 0), Status.STALLED),
         )
-        judged = Judged(ratio, accepted | state.fresh, norm(state.trial - old.x))
+        outcome = Judged(ratio, accepted | state.fresh, norm(state.trial - old.x))
         following = state._replace(
             status=status,
             point=point,
@@ -138,7 +154,9 @@ class PublishedSSARCqK(Algorithm):
             fresh=jnp.array(False),
             memory=memory,
         )
-        return following, judged, Work(~state.fresh, 1, across.products + 2)
+        factored = self.large is None or self.large.preconditions
+        work = Work(~state.fresh, 1, wanted, 1, factorizations=factored, inner_steps=1)
+        return following, outcome, work.plus(across.work)
 
     def report(self, state: State) -> Report:
         point, sigma = state.point, 1 / state.controls.beta

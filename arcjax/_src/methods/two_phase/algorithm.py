@@ -9,12 +9,12 @@ from jax import Array
 from arcjax._src.kernels import precision
 from arcjax._src.kernels.control import select
 from arcjax._src.kernels.linalg import norm, quotient
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import (
     Algorithm,
     Judged,
     Report,
     Solution,
-    Work,
     first_status,
     same_shapes,
 )
@@ -79,8 +79,8 @@ class TwoPhase(Algorithm):
             size=merit.size(infeasibility, gap),
             criticality=self.schedule.criticality(state._replace(inner=inner), report),
             multipliers=jnp.where(tracking & (duals[-1] != 0), implied, state.test.multipliers),
-            stepped=work.steps,
-            accepted=work.steps & judged.accepted,
+            stepped=work.stepped,
+            accepted=work.stepped & judged.accepted,
             ended=inner.status != RUNNING,
         )
         state = state._replace(
@@ -91,7 +91,7 @@ class TwoPhase(Algorithm):
             sizes=jnp.maximum(state.sizes, jnp.abs(x)),
             begun=jnp.array(True),
         )
-        state, changed = self.schedule(state, now)
+        state, changed, surveyed = self.schedule(state, now)
 
         status = first_status(
             (inner.status == Status.NONFINITE, Status.NONFINITE),
@@ -99,9 +99,9 @@ class TwoPhase(Algorithm):
             (True, state.status),
         )
         inner = select(changed & (status == RUNNING), algorithm.restart(state.inner, w), inner)
-        # A new target needs no new evaluation in principle, and is not counted as one.
-        work = work._replace(evaluations=work.steps | first)
-        return state._replace(status=status, inner=inner), judged, work
+        new = work.stepped | first  # A new target is taken up at the same point.
+        work = work._replace(evaluations=new, gradients=new * work.gradients)
+        return state._replace(status=status, inner=inner), judged, work.plus(surveyed)
 
     def reconsider(self, state: State) -> State:
         """Begin the stages again from here, with new scales."""

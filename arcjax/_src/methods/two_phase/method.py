@@ -1,5 +1,8 @@
 """ARpGC, short-step ARC and SSSD: three rules for one two-phase scheme."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,7 +11,7 @@ from jax import Array
 
 from arcjax._src import checks
 from arcjax._src.kernels.convex import TARGET_NORM
-from arcjax._src.kernels.linalg import Operator
+from arcjax._src.kernels.linalg import Operator, norm
 from arcjax._src.methods.arp.method import ARC, COCARC, ARp
 from arcjax._src.methods.base import Algorithm, Method
 from arcjax._src.methods.composite.algorithm import ProxLinear
@@ -17,7 +20,9 @@ from arcjax._src.methods.two_phase.algorithm import TwoPhase
 from arcjax._src.methods.two_phase.published import LongSteps, ShortSteps
 from arcjax._src.methods.two_phase.stages import Stages
 from arcjax._src.methods.two_phase.state import Merit
+from arcjax._src.parts.own_steps import Model
 from arcjax._src.parts.problem import Goal, Outer, Problem
+from arcjax._src.parts.sigma import SigmaRule, example_update
 from arcjax._src.parts.slacks import Slacked
 
 
@@ -34,23 +39,55 @@ def _least_squares(form: Slacked, method: ARp) -> Merit:
     return Merit(inner, lambda state: state.point.residual, 2, method.order)
 
 
+def _theta_rule(theta: float, model: Model, step: Array, gradient: Array) -> Array:
+    left = norm(model.project(step - gradient) - step)
+    return left <= theta * norm(step) ** model.order  # high-order (2.8)
+
+
 class _Targets(Method):
+    theta: float | None = eqx.field(static=True, default=None, kw_only=True)
+    sigma0: float | None = eqx.field(default=None, kw_only=True)
+    update: SigmaRule | None = eqx.field(default=None, kw_only=True)
     _delta: float = eqx.field(static=True, default=0.5, kw_only=True, repr=False)
     _paper: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         checks.between("delta", self._delta, 0, 1)
+        for name in ("theta", "sigma0"):
+            if getattr(self, name) is not None:
+                checks.between(name, getattr(self, name), 0, float("inf"))
+        if self.update is not None:
+            checks.function("update", self.update, "update(sigma, trial)")
 
     @classmethod
-    def as_published(cls, *, delta: float = 0.5) -> Self:
+    def as_published(cls, *, delta: float = 0.5, **parts: Any) -> Self:
         """The paper's algorithm: one stage, no scaling, ε_D = `tol` and ε_P = `feasibility_tol`.
 
         f falls by about ε_P a target, so give loose tolerances.
 
         Args:
             delta: δ; phase 1 ends at ‖c‖ < δ·ε_P.
+            **parts: Any argument of the class.
         """
-        return cls(_delta=delta, _paper=True)
+        return cls(_delta=delta, _paper=True, **parts)
+
+    @property
+    def _order(self) -> int:
+        return getattr(self, "order", 2)
+
+    def _uses(self) -> dict[str, Callable[[Any, Array], Any]]:
+        return {"update": functools.partial(example_update, self._order, self._order + 1)}
+
+    def _inner(self, published: type[ARp], **defaults: Any) -> ARp:
+        """The method for each phase's least squares, or for a problem with no constraints."""
+        given = {"sigma0": self.sigma0, "update": self.update}
+        parts = {name: part for name, part in given.items() if part is not None}
+        if self._paper:
+            constant = {} if self.theta is None else {"_paper": self.theta}
+            return published.as_published(order=self._order, **parts, **constant)
+        if self.theta is not None:
+            parts["inner_stop"] = functools.partial(_theta_rule, self.theta)
+        return ARp(self._order, **defaults, **parts)
 
     def _two_phase(self, form: Slacked, goal: Goal, merit: Merit, short_steps: bool) -> TwoPhase:
         if not self._paper:
@@ -69,6 +106,9 @@ class ARpGC(_Targets):
 
     Args:
         order: p, at least 1.
+        theta: θ, to end each step's model solve by the θ-rule, (2.8).
+        sigma0: The first σ of a phase, or as published of the solve.
+        update: A σ rule, as for `ARp`. Each of these three has `ARp`'s default.
     """
 
     order: int = eqx.field(static=True, default=2)
@@ -77,7 +117,7 @@ class ARpGC(_Targets):
         checks.order(self.order)
 
     @classmethod
-    def as_published(cls, order: int = 2, *, delta: float = 0.5) -> Self:  # pyright: ignore[reportIncompatibleMethodOverride]
+    def as_published(cls, order: int = 2, *, delta: float = 0.5, **parts: Any) -> Self:  # pyright: ignore[reportIncompatibleMethodOverride]
         """Algorithm 3.1 on `ARp.as_published(order)`, with ε_D = `tol` and ε_P = `feasibility_tol`.
 
         f falls by about ε_P a target, so give loose tolerances.
@@ -85,15 +125,15 @@ class ARpGC(_Targets):
         Args:
             order: p.
             delta: δ.
+            **parts: Any other argument of the class.
         """
-        return cls(order, _delta=delta, _paper=True)
+        return cls(order, _delta=delta, _paper=True, **parts)
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
-            method = ARp.as_published(self.order) if self._paper else ARp(self.order)
-            return method._fit(problem, x, goal)
+            return self._inner(ARp)._fit(problem, x, goal)
         form = Slacked(problem, x)
-        inner = ARp.as_published(self.order) if self._paper else ARp(self.order, hessian="exact")
+        inner = self._inner(ARp, hessian="exact")
         return self._two_phase(form, goal, _least_squares(form, inner), False)
 
 
@@ -101,16 +141,15 @@ class ShortStepARC(_Targets):
     """`ARpGC` at order 2, with a target that moves after every successful step.
 
     The target keeps ‖(c, f − t)‖ at ε_P (Cartis, Gould and Toint, 2013, Algorithm 4.1; with
-    inequalities, 2015, Algorithm 3.1). As published, it steps by `COCARC`.
+    inequalities, 2015, Algorithm 3.1). As published, it steps by `COCARC`. It takes `theta`,
+    `sigma0` and `update` as `ARpGC` does; as published, `theta` is κ in the s-rule.
     """
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
-            return (COCARC.as_published() if self._paper else ARC())._fit(problem, x, goal)
+            return self._inner(COCARC)._fit(problem, x, goal)
         form = Slacked(problem, x)
-        inner = ARC(hessian="exact")
-        if self._paper:
-            inner = (ARC if form.domain() is None else COCARC).as_published()
+        inner = self._inner(ARC if form.domain() is None else COCARC, hessian="exact")
         return self._two_phase(form, goal, _least_squares(form, inner), True)
 
 
@@ -120,8 +159,13 @@ class SSSD(_Targets):
     Each step is one of `minimize_composite` on ‖c‖ + |f − t| (Toint's slides, 2011). It needs
     O(ε⁻²) evaluations and converges linearly at best, so it is for study more than for speed. It
     cannot tell a saddle from a minimizer. As published, σ follows `ClassicSigma(minimum=1e-4)`
-    from 1, and the solve ends at ψ ≤ min(ε_D, δ·(‖c‖ + |f − t|)).
+    from 1, and the solve ends at ψ ≤ min(ε_D, δ·(‖c‖ + |f − t|)). It takes `sigma0` and `update` as
+    `ARpGC` does. `theta` is the share of its decrease by which a step may miss the model's minimum.
     """
+
+    @property
+    def _order(self) -> int:
+        return 1
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         form = Slacked(problem, x)
@@ -130,6 +174,8 @@ class SSSD(_Targets):
             zero = lambda _: jnp.zeros((), w.dtype)
             composite = _within_set(form, zero, eq=residuals, outer=Outer(TARGET_NORM))
             rules = Rules() if self._paper else DefaultRules(problem=composite)
+            gap = rules.gap if self.theta is None else self.theta
+            rules = dataclasses.replace(rules, gap=gap, own=self.update, first=self.sigma0)
             return ProxLinear(composite, Goal(), rules)
 
         return self._two_phase(form, goal, Merit(inner, lambda s: s.answer.dual, 1, 1), True)

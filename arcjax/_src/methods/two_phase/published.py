@@ -5,6 +5,7 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import first_status
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, State
@@ -16,7 +17,7 @@ class _Published(Schedule):
     def phase_2(self, now: Now, target: Array, small: Array, critical: Array) -> tuple[Array, ...]:
         """Whether to terminate, whether the target moves, and whether it is reflected in f."""
 
-    def __call__(self, state: State, now: Now) -> tuple[State, Array]:
+    def __call__(self, state: State, now: Now) -> tuple[State, Array, Work]:
         eps_d, eps_p = self.goal.tol, self.goal.feasibility
         if eps_d is None or eps_p is None:
             raise ValueError(
@@ -45,7 +46,7 @@ class _Published(Schedule):
             abyss=-jnp.inf,
         )
         test = kkt.at_multipliers(self.form, now.w, now.multipliers, state.scales)
-        return state._replace(status=status, stage=stage, test=test), moves
+        return state._replace(status=status, stage=stage, test=test), moves, Work()
 
 
 class LongSteps(_Published):

@@ -23,6 +23,7 @@ from arcjax._src.kernels.control import rarely, select
 from arcjax._src.kernels.domains import Projected
 from arcjax._src.kernels.linalg import largest, norm, quotient
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import Report, first_status
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
@@ -57,7 +58,7 @@ class Survey(NamedTuple):
 class Stages(Schedule):
     short_steps: bool
 
-    def __call__(self, state: State, now: Now) -> tuple[State, Array]:
+    def __call__(self, state: State, now: Now) -> tuple[State, Array, Work]:
         stage = state.stage._replace(steps=state.stage.steps + now.stepped)
         state = state._replace(stage=stage)
         opening, seeking, tracking = (stage.phase == phase for phase in Phase)
@@ -97,7 +98,11 @@ class Stages(Schedule):
             (ended & infeasible & (now.criticality <= self._precision.coarse), Status.INFEASIBLE),
             (ended, PROPOSED if self.goal.tol is None else Status.PRECISION_LIMIT),
         )
-        return following._replace(status=status, test=survey.test), surveyed | due
+        return (
+            following._replace(status=status, test=survey.test),
+            surveyed | due,
+            Work(products=surveyed),
+        )
 
     # Events
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels.linalg import Operator
+from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import Report
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.parts.problem import Goal
@@ -89,8 +90,8 @@ class Schedule(abc.ABC):
     delta: float
 
     @abc.abstractmethod
-    def __call__(self, state: State, now: Now) -> tuple[State, Array]:
-        """The next state, and whether r has changed."""
+    def __call__(self, state: State, now: Now) -> tuple[State, Array, Work]:
+        """The next state, whether r has changed, and what it took to find out."""
 
     def criticality(self, state: State, report: Report) -> Array:
         """That of r's size, from the inner algorithm's state and report."""
