@@ -20,14 +20,19 @@ class Counted:
         """A function of x and of order − 1 vectors."""
         function = jax.custom_jvp(self._on_host(order))
 
-        def in_x(tangent, _, x, *vectors):
-            higher = self._differentiable(order + 1)
-            return higher(x, *vectors, tangent) if order else higher(x) @ tangent
+        def differentiated(primals, tangents):
+            x, *vectors = primals
+            higher, terms = self._differentiable(order + 1), []
+            for place, tangent in enumerate(tangents):
+                if isinstance(tangent, jax.custom_derivatives.SymbolicZero):
+                    continue
+                if place:
+                    terms.append(function(*primals[:place], tangent, *primals[place + 1 :]))
+                else:
+                    terms.append(higher(x, *vectors, tangent) if order else higher(x) @ tangent)
+            return function(*primals), sum(terms[1:], terms[0])
 
-        def in_vector(place):
-            return lambda t, _, x, *vs: function(x, *vs[:place], t, *vs[place + 1 :])
-
-        function.defjvps(in_x, *map(in_vector, range(order - 1)))
+        function.defjvp(differentiated, symbolic_zeros=True)
         return function
 
     def derivative(self, order, x, *vectors):
@@ -44,8 +49,7 @@ class Counted:
     def _on_host(self, order):
         def logged(*arrays):
             arrays = [np.asarray(array) for array in arrays]
-            if all(vector.any() for vector in arrays[1:]):  # JAX passes some tangents that are 0.
-                self.calls[order].append(arrays[0].tobytes())
+            self.calls[order].append(arrays[0].tobytes())
             return self.derivative(order, *arrays)
 
         def call(x, *vectors):
