@@ -273,7 +273,7 @@ def test_a_loss_that_rounds_to_zero_does_not_use_all_steps():
         ({"min_decrease": -1}, "min_decrease"),
         ({"patience": 5}, "min_decrease"),
         ({"min_decrease": 1, "patience": 0}, "patience"),
-        ({"target": 1, "eq": lambda x: x[0]}, "callback"),
+        ({"target": 1, "eq": lambda x: x[0]}, "`stop`"),
     ],
 )
 def test_a_bad_stop_is_refused(keywords, name):
