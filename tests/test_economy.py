@@ -167,14 +167,16 @@ def test_a_cheap_hessian_is_kept_over_steps():
     assert result.stats.hessian_products % 80 == 0
 
 
-def test_a_float32_fit_ends_once_its_steps_gain_nothing():
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(8))
+def test_a_float32_fit_ends_once_its_steps_gain_nothing(seed):
+    """In chunks, since one long product has ten times the noise in JAX 0.10 that it has in 0.12."""
+    random = np.random.default_rng(seed)
     mixed = random.normal(size=(20_000, 60)) @ (np.eye(60) + random.normal(size=(60, 60)) / 4)
     chances = 1 / (1 + np.exp(-mixed @ random.normal(size=60) / 20))
     data = np.float32(mixed), np.float32(random.random(20_000) < chances)
-    result = arcjax.minimize(logistic, np.zeros(60, np.float32), data)
+    result = arcjax.minimize(arcjax.sum_over_chunks(logistic, 1000), np.zeros(60, np.float32), data)
     wide = [np.float64(part) for part in data]
-    assert result.success and result.stats.hessian_products <= 5 * 60
+    assert result.success and result.stats.hessian_products <= 4 * 60
     close(logistic(np.float64(result.x), *wide), logistic(by_newton(*wide), *wide), 1e-9)
 
 
