@@ -4,12 +4,13 @@ PYTHON ?= $(or $(call first_python,3.13 3.14 3.12),python3)
 LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
-# The manual's examples, random problems, other devices, JAX's modes, factorizations, trajectories,
-# the papers, the studies, sparsity patterns, long runs, a fit's data, calls and statistics, costly
-# functions, and a researcher's counts, measures and parts
-SLOW := docs trust devices modes kkt control published studies patterns long_runs
-SLOW += data scipy_calls statistics starts economy counts criticality open_parts
-SLOW := $(patsubst %,tests/test_%.py,$(SLOW))
+test_files = $(patsubst %,tests/test_%.py,$(1))
+# Run by `test-slow`, so that `test` stays under ten minutes on two slow cores.
+SLOW := docs trust devices modes kkt control published studies patterns long_runs constraints grad
+SLOW += data scipy_calls statistics starts economy counts criticality open_parts intersections
+# Run by `test-lowest`: those that lean most on JAX's interfaces. All would double CI's time.
+LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
+LOWEST += optax bad_input
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks
 
@@ -17,13 +18,13 @@ demo: .venv/demo
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev
-	$(BIN)/$(PYTEST) $(addprefix --ignore ,$(SLOW)) $(ARGS)
+	$(BIN)/$(PYTEST) $(addprefix --ignore ,$(call test_files,$(SLOW))) $(ARGS)
 
 test-slow: .venv/dev
-	$(BIN)/$(PYTEST) $(SLOW) $(ARGS)
+	$(BIN)/$(PYTEST) $(call test_files,$(SLOW)) $(ARGS)
 
 test-lowest: .venv/lowest/ready
-	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(ARGS)
+	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(call test_files,$(LOWEST)) $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
