@@ -11,6 +11,7 @@ from helpers import output_of, rosenbrock, start_python
 
 import arcjax
 from arcjax._src.config import own_modes
+from arcjax._src.run.default_precision import PRECISION_IS_SLOW
 from arcjax._src.subproblems.base import Quadratic, Request
 
 sphere = lambda x: x @ x - 2
@@ -58,6 +59,52 @@ def test_it_lowers_with_no_host_callback(name, platforms, dtype):
             text = traced.lower(lowering_platforms=(platform,)).as_text()
             assert "stablehlo.while" in text and "callback" not in text and "lapack" not in text
             assert all("HIGHEST" in line for line in re.findall(r".*dot_general.*", text))
+
+
+ROWS = np.random.default_rng(0).normal(size=(100, 400)).astype(np.float32)
+
+
+def ridge(w, y):
+    return jnp.sum((ROWS @ w - y) ** 2) + 100 * w @ w
+
+
+def ridge_fit(y):
+    return arcjax.minimize(ridge, jnp.zeros(400, y.dtype), (y,), method=arcjax.ARp(2)).x
+
+
+def ridge_update(y):
+    optimizer, w = arcjax.optax.arc(), jnp.zeros(400, y.dtype)
+    value, grad = y @ y, -2 * jnp.dot(y, ROWS, precision="highest")
+    return optimizer.update(grad, optimizer.init(w), w, value=value, grad=grad, value_fn=ridge, y=y)
+
+
+def products_in_loops(function, argument, platform):
+    """Of a large matrix and a vector, as lowered."""
+    lowered = jax.jit(function).trace(argument).lower(lowering_platforms=(platform,))
+    lines = lowered.as_text(dialect="hlo", debug_info=True).splitlines()
+    return [line for line in lines if re.search(r"f32\[100\]\S* dot\(.*while/body", line)]
+
+
+@pytest.mark.skipif(not PRECISION_IS_SLOW, reason="this JAX is as fast at any precision")
+@pytest.mark.parametrize(
+    "function",
+    [ridge_fit, jax.grad(lambda y: ridge_fit(y)[0]), ridge_update],
+    ids=["solve", "derivative", "optax"],
+)
+def test_only_an_accelerator_is_asked_for_full_precision(function):
+    y = np.ones(100, np.float32)
+    for platform in ("cpu", "cuda"):
+        asked = {"highest" in line for line in products_in_loops(function, y, platform)}
+        assert asked == {platform == "cuda"}
+
+
+def test_the_cpus_default_precision_is_full():
+    targets = np.random.default_rng(1).normal(size=(3, 100)).astype(np.float32)
+    rows = ROWS.astype(float)
+    exact = np.linalg.solve(rows.T @ rows + 100 * np.eye(400), rows.T @ targets.T).T
+    # Products rounded to bfloat16 or TF32 would miss by 1e-5 and more.
+    np.testing.assert_allclose(ridge_fit(targets[0]), exact[0], atol=2e-6)
+    np.testing.assert_allclose(jax.vmap(ridge_fit)(targets), exact, atol=2e-6)
 
 
 SHARDED_FIT = """

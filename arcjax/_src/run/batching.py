@@ -16,6 +16,7 @@ from arcjax._src.config import own_modes
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.packing import Packed
+from arcjax._src.run.default_precision import default_on_cpu
 from arcjax._src.run.native import suits_single_lanes
 
 # Entries of one array over a group's lanes, and the limits on their number.
@@ -25,9 +26,9 @@ GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
 def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
     """`function`, which solves `problem` in `size` variables, with that rule for vmap."""
     if jax.device_count() > 1:  # The lanes may be sharded, and groups would gather them.
-        return function
+        return default_on_cpu(function)
     function = jax.jit(function, inline=True)  # so that each route reuses one trace
-    grouped = custom_vmap(function)
+    grouped = custom_vmap(default_on_cpu(function))
     # The rule outlives this trace, and so must not hold the problem's tracers.
     width, constrained = problem.width, problem.constrained
 
@@ -54,8 +55,9 @@ def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> C
         if suits_single_lanes(constrained, width, size, max(common, default=0)):
             on_cpu = lambda parts: lax.map(lane, parts)
         if on_cpu is None:
-            output = jax.vmap(lane)(parts)
+            output = default_on_cpu(jax.vmap(lane))(parts)
         else:
+            on_cpu = default_on_cpu(on_cpu)
             output = lax.platform_dependent(parts, cpu=on_cpu, default=jax.vmap(lane))
         return output, jax.tree.map(lambda _: True, output)
 

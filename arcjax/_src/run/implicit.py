@@ -27,6 +27,7 @@ from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.packing import Packed
 from arcjax._src.run.batching import grouped_for
+from arcjax._src.run.default_precision import default_on_cpu
 from arcjax._src.run.loop import Outcome
 from arcjax._src.run.tangent_system import ROW_PROBES, TangentSystem
 from arcjax._src.status import has_derivative
@@ -157,7 +158,7 @@ def _tangent(
     stiffness = jnp.zeros_like(strides)
     if solution.stiffness is not None:
         stiffness = jnp.abs(jnp.insert(solution.stiffness, size, 0 * eq))
-    solve = TangentSystem(problem, x, multipliers, units, stiffness, on_face)
+    solve = default_on_cpu(TangentSystem(problem, x, multipliers, units, stiffness, on_face))
     right = on_face(shift / stride - direct)
     motion = on_face(autodiff.symmetric_solve(system, right, solve))
 

@@ -1,6 +1,7 @@
 """One step of ARp on a loss that may change before the next, with only σ carried over."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
 from arcjax._src.run import loop
+from arcjax._src.run.default_precision import default_on_cpu
 
 
 class Stepped(NamedTuple):
@@ -58,7 +60,8 @@ def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Ar
         choices = dataclasses.replace(flat.method._choices(problem, x), equilibrates=False)
         algorithm = choices.assemble(problem, Goal(tol=jnp.zeros_like(sigma)))
         carried, once = {"sigma": sigma}, jnp.int32(1)
-        outcome = loop.iterate(problem, algorithm, x, carried, once, flat.valid, rows=2)
+        iterate = default_on_cpu(functools.partial(loop.iterate, rows=2))
+        outcome = iterate(problem, algorithm, x, carried, once, flat.valid)
     solution, rows = outcome.solution, outcome.history
     assert rows is not None
 
