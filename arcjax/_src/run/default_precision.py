@@ -46,10 +46,10 @@ def _rewritten(jaxpr: Any) -> Any:
     def one(equation: Any) -> Any:
         changes: dict[str, Any] = {"precision": None} if _is_slow(equation) else {}
         for name, old in equation.params.items():
-            if isinstance(old, core.Jaxpr) and whole(old) is not old:
-                changes[name] = whole(old)
-            elif name == "branches" and any(whole(branch) is not branch for branch in old):
+            if name == "branches" and any(whole(branch) is not branch for branch in old):
                 changes[name] = tuple(map(whole, old))
+            elif isinstance(old, core.Jaxpr) and whole(old) is not old:
+                changes[name] = whole(old)
         return equation.replace(params=equation.params | changes) if changes else equation
 
     return whole(jaxpr)
