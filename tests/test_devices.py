@@ -78,18 +78,24 @@ def ridge_update(y):
     return optimizer.update(grad, optimizer.init(w), w, value=value, grad=grad, value_fn=ridge, y=y)
 
 
+def small_fits(y):
+    """Each has a small matrix, but there are many."""
+    fit = lambda y: arcjax.minimize(lambda w: jnp.sum((ROWS[:, :3] @ w - y) ** 4), y[:3]).x
+    return jax.vmap(fit)(jnp.outer(y[:50], y))
+
+
 def products_in_loops(function, argument, platform):
-    """Of a large matrix and a vector, as lowered."""
+    """Of a matrix of 100 rows and a vector, or one for each of 50 lanes, as lowered."""
     lowered = jax.jit(function).trace(argument).lower(lowering_platforms=(platform,))
     lines = lowered.as_text(dialect="hlo", debug_info=True).splitlines()
-    return [line for line in lines if re.search(r"f32\[100\]\S* dot\(.*while/body", line)]
+    return [line for line in lines if re.search(r"\[100(,50)?\]\S* dot\(.*while/body", line)]
 
 
 @pytest.mark.skipif(not PRECISION_IS_SLOW, reason="this JAX is as fast at any precision")
 @pytest.mark.parametrize(
     "function",
-    [ridge_fit, jax.grad(lambda y: ridge_fit(y)[0]), ridge_update],
-    ids=["solve", "derivative", "optax"],
+    [ridge_fit, jax.grad(lambda y: ridge_fit(y)[0]), ridge_update, small_fits],
+    ids=["solve", "derivative", "optax", "batch"],
 )
 def test_only_an_accelerator_is_asked_for_full_precision(function):
     y = np.ones(100, np.float32)

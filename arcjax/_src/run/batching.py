@@ -57,7 +57,7 @@ def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> C
         if on_cpu is None:
             output = default_on_cpu(jax.vmap(lane))(parts)
         else:
-            on_cpu = default_on_cpu(on_cpu)
+            on_cpu = default_on_cpu(on_cpu, repeats=lanes)
             output = lax.platform_dependent(parts, cpu=on_cpu, default=jax.vmap(lane))
         return output, jax.tree.map(lambda _: True, output)
 

@@ -22,7 +22,7 @@ PRECISION_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
 LARGE_MATRIX = 2**12
 
 
-def _is_slow(equation: Any) -> bool:
+def _is_slow(equation: Any, repeats: int) -> bool:
     if equation.primitive is not lax.dot_general_p:
         return False
     (contracted, _), (batched, _) = equation.params["dimension_numbers"]
@@ -31,10 +31,10 @@ def _is_slow(equation: Any) -> bool:
     shared = math.prod(left[axis] for axis in (*contracted, *batched))
     # Anything but a pair of `lax.Precision` names an algorithm, which the CPU follows.
     asks = isinstance(equation.params["precision"], tuple)
-    return asks and vector == shared < matrix and matrix >= LARGE_MATRIX
+    return asks and vector == shared < matrix and matrix * repeats >= LARGE_MATRIX
 
 
-def _rewritten(jaxpr: Any) -> Any:
+def _rewritten(jaxpr: Any, repeats: int) -> Any:
     """The jaxpr itself, if it has no slow product."""
 
     @functools.cache  # A function that is called twice must still be lowered once.
@@ -44,7 +44,7 @@ def _rewritten(jaxpr: Any) -> Any:
         return jaxpr if same else jaxpr.replace(eqns=equations)
 
     def one(equation: Any) -> Any:
-        changes: dict[str, Any] = {"precision": None} if _is_slow(equation) else {}
+        changes: dict[str, Any] = {"precision": None} if _is_slow(equation, repeats) else {}
         for name, old in equation.params.items():
             if name == "branches" and any(whole(branch) is not branch for branch in old):
                 changes[name] = tuple(map(whole, old))
@@ -55,8 +55,11 @@ def _rewritten(jaxpr: Any) -> Any:
     return whole(jaxpr)
 
 
-def default_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function. Apply `vmap` before this, or both branches are batched."""
+def default_on_cpu(function: Callable[..., T], repeats: int = 1) -> Callable[..., T]:
+    """The same function, which `repeats` its work for so many lanes.
+
+    Apply `vmap` before this, or both branches are batched.
+    """
     if not PRECISION_IS_SLOW:
         return function
 
@@ -64,7 +67,8 @@ def default_on_cpu(function: Callable[..., T]) -> Callable[..., T]:
         closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
         run = lambda jaxpr: lambda: jax.core.eval_jaxpr(jaxpr, closed.consts)
         asked = closed.jaxpr
-        default = asked if asked.effects else _rewritten(asked)  # `vmap` refuses some in a branch.
+        # `vmap` refuses some effects in a branch.
+        default = asked if asked.effects else _rewritten(asked, repeats)
         leaves = run(asked)() if default is asked else by_platform(run(default), run(asked))
         return jax.tree.structure(shapes).unflatten(leaves)
 
