@@ -80,6 +80,18 @@ def test_it_leaves_a_saddle_that_the_gradient_never_shows(method):
     close(result.fun, -1)
 
 
+@pytest.mark.parametrize("bounds", [None, (-2, 2)])
+def test_a_long_solve_does_not_keep_the_symmetry_of_its_start(bounds):
+    def f(x):
+        """The valley takes many steps. Meanwhile a = b is a ridge, and |a − b| = 1 is best."""
+        a, b, valley = x[0], x[1], x[2:]
+        return 100 * ((a - b) ** 2 - 1) ** 2 + (a + b - valley.mean()) ** 2 + rosenbrock(valley)
+
+    result = arcjax.minimize(f, jnp.zeros(1002), bounds=bounds, max_steps=700)
+    assert result.status == Status.MAX_STEPS
+    assert abs(result.x[0] - result.x[1]) == pytest.approx(1, abs=0.01)
+
+
 def test_statuses():
     def f(x, slope):
         return slope * x - jnp.log(x)

@@ -31,6 +31,8 @@ SECOND_ORDER_SHARE, HIGH_ORDER_SHARE = 0.5, 1e-4
 LOOSEST, LOOSEST_NEAR_TOL = 0.15, 0.5
 # σ grows by this factor for each transient minimizer, at most so many times before f is asked.
 TRANSIENT_GROWTH, MOST_TRANSIENT = 3, 10
+# One matrix-free model in so many is perturbed. Shorter solves gain from symmetry, in few products.
+PERTURBATION_PERIOD = 200
 
 
 def projected_gradient(domain: Domain | None, x: Array, gradient: Array) -> Array:
@@ -204,18 +206,32 @@ class Truncated(Stepper):
 
     inner: Stepper
     precision: Precision
+    perturbs: bool
 
     def blank(self, x: Array) -> Any:
-        return self.inner.blank(x), jnp.zeros((), x.dtype)
+        return self.inner.blank(x), jnp.zeros((), x.dtype), jnp.int32(0)
 
     def afresh(self, memory: Any, wanted: Array) -> Any:
-        return memory[0], jnp.where(wanted, 0, memory[1])
+        return memory[0], jnp.where(wanted, 0, memory[1]), memory[2]
 
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
-        slope = local.slope()
+        inner, last_slope, count = memory
+        slope, count = local.slope(), count + (~request.same_model).astype(count.dtype)
         # Eisenstat and Walker's (1996) second choice
-        forcing = 0.9 * linalg.quotient(slope, memory[1], 1) ** 1.5
+        forcing = 0.9 * linalg.quotient(slope, last_slope, 1) ** 1.5
         forcing = jnp.clip(forcing, self.precision.half, LOOSEST)
         forcing = jnp.fmax(forcing, jnp.minimum(request.forcing, LOOSEST_NEAR_TOL))
-        step, inner = self.inner(local, request._replace(forcing=forcing), memory[0])
-        return step, (inner, slope)
+        if self.perturbs:
+            local = self._perturbed(local, count % PERTURBATION_PERIOD == 0)
+        step, inner = self.inner(local, request._replace(forcing=forcing), inner)
+        return step, (inner, slope, count)
+
+    def _perturbed(self, local: Local, due: Array) -> Local:
+        """Krylov spaces keep a start's symmetry, and miss the negative curvature that breaks it.
+
+        A perturbed gradient finds it (Carmon and Duchi, 2018). This one is within the forcing term.
+        """
+        gradient = local.taylor.gradient
+        noise = self.precision.half * linalg.generic_vector(gradient.size, gradient.dtype)
+        gradient *= 1 + jnp.where(due, noise, 0)
+        return local._replace(taylor=local.taylor._replace(gradient=gradient))

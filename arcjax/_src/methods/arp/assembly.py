@@ -163,7 +163,8 @@ class Choices:
         if self.order > 2 and self.variant.adaptive:
             stepper = steps.Persistent(stepper, self.power)
         if not model.dense:
-            return steps.Truncated(stepper, problem.precision)
+            perturbs = self.variant.adaptive and isinstance(self.solver, KrylovSubproblem)
+            return steps.Truncated(stepper, problem.precision, perturbs)
         if isinstance(model, gauss_newton.Hybrid) and not isinstance(problem.domain, Projected):
             return Accelerated(stepper, problem.function)
         return stepper
