@@ -11,7 +11,7 @@ SLOW += data scipy_calls statistics starts economy counts criticality open_parts
 SLOW += reuse singularities
 # Run by `test-lowest`: those that lean most on JAX's interfaces. All would double CI's time.
 LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
-LOWEST += optax bad_input
+LOWEST += optax bad_input nnx
 
 .PHONY: demo test test-slow test-lowest lint docs bench notebooks
 
@@ -48,7 +48,7 @@ $(BIN)/python:
 # Each dependency at the version after its ">=".
 .venv/lowest/ready: pyproject.toml | $(BIN)/python
 	$(LOWEST_PYTHON) -m venv --clear .venv/lowest
-	.venv/lowest/bin/pip install -q -e ".[plot]" pytest pytest-xdist \
+	.venv/lowest/bin/pip install -q -e ".[plot]" pytest pytest-xdist flax \
 	  $$(grep '^dependencies' pyproject.toml | grep -o '[a-z]*>=[0-9a-z.]*' | sed 's/>=/==/')
 	@touch $@
 

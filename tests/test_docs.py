@@ -1,4 +1,5 @@
 import doctest
+import importlib
 import re
 from pathlib import Path
 
@@ -18,10 +19,19 @@ PAGES = [
 EXAMPLES = [arcjax.optax.arc, *(getattr(arcjax, name) for name in arcjax.__all__)]
 
 
+def nnx_imports():
+    try:
+        importlib.import_module("flax.nnx")
+    except ImportError:  # It lags JAX's releases.
+        return False
+    return True
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.usefixtures("standard_promotion")
 def test_the_pages_examples_run(page):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    code = "\n".join(block for block in blocks if "import nnx" not in block or nnx_imports())
     # A page starts in float32, as a new user does, unless it says otherwise.
     with jax.enable_x64("jax_enable_x64" in code):
         exec(code, {"__name__": "__main__"})
