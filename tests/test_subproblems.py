@@ -52,9 +52,10 @@ def test_the_step_is_the_cubics_global_minimizer(solver, size):
 
 def test_conjugate_gradients_go_on_past_the_stored_basis():
     gradient, matrix, _, _ = random_model(0, 300, lowest=0.01)
-    step = stepper(Lanczos())(gradient, matrix, 1e-18)
+    # Rounding picks among shifts whose gains tie, so σ must make every one of them negligible.
+    step = stepper(Lanczos())(gradient, matrix, 1e-36)
     assert step.products > 40 and step.light
-    close(step.vector, -np.linalg.solve(matrix, gradient), 1e-7)
+    close(step.vector, -np.linalg.solve(matrix, gradient), 1e-9)
     close(step.norm, np.linalg.norm(step.vector))
 
 
