@@ -88,7 +88,7 @@ def products_in_loops(function, argument, platform):
     """Of a matrix of 100 rows and a vector, or one for each of 50 lanes, as lowered."""
     lowered = jax.jit(function).trace(argument).lower(lowering_platforms=(platform,))
     lines = lowered.as_text(dialect="hlo", debug_info=True).splitlines()
-    return [line for line in lines if re.search(r"\[100(,50)?\]\S* dot\(.*while/body", line)]
+    return [line for line in lines if re.search(r"f32\[100(,50)?\]\S* dot\(.*while/body", line)]
 
 
 @pytest.mark.skipif(not PRECISION_IS_SLOW, reason="this JAX is as fast at any precision")
