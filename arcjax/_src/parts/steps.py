@@ -200,6 +200,12 @@ class Persistent(Stepper):
         return while_loop(lambda carry: carry[3] > 0, attempt, start)[:2]
 
 
+class _Recent(NamedTuple):
+    inner: Any
+    slope: Array  # of the last step's model; 0 if steps of another kind came after it
+    models: Array  # how many there have been
+
+
 @dataclasses.dataclass
 class Truncated(Stepper):
     """A matrix-free step, as accurate as the gradient's last fall deserves."""
@@ -208,23 +214,22 @@ class Truncated(Stepper):
     precision: Precision
     perturbs: bool
 
-    def blank(self, x: Array) -> Any:
-        return self.inner.blank(x), jnp.zeros((), x.dtype), jnp.int32(0)
+    def blank(self, x: Array) -> _Recent:
+        return _Recent(self.inner.blank(x), jnp.zeros((), x.dtype), jnp.int32(0))
 
-    def afresh(self, memory: Any, wanted: Array) -> Any:
-        return memory[0], jnp.where(wanted, 0, memory[1]), memory[2]
+    def afresh(self, memory: _Recent, wanted: Array) -> _Recent:
+        return memory._replace(slope=jnp.where(wanted, 0, memory.slope))
 
-    def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
-        inner, last_slope, count = memory
-        slope, count = local.slope(), count + (~request.same_model).astype(count.dtype)
+    def __call__(self, local: Local, request: Request, memory: _Recent) -> tuple[Step, _Recent]:
+        slope, count = local.slope(), memory.models + (~request.same_model).astype(jnp.int32)
         # Eisenstat and Walker's (1996) second choice
-        forcing = 0.9 * linalg.quotient(slope, last_slope, 1) ** 1.5
+        forcing = 0.9 * linalg.quotient(slope, memory.slope, 1) ** 1.5
         forcing = jnp.clip(forcing, self.precision.half, LOOSEST)
         forcing = jnp.fmax(forcing, jnp.minimum(request.forcing, LOOSEST_NEAR_TOL))
         if self.perturbs:
             local = self._perturbed(local, count % PERTURBATION_PERIOD == 0)
-        step, inner = self.inner(local, request._replace(forcing=forcing), inner)
-        return step, (inner, slope, count)
+        step, inner = self.inner(local, request._replace(forcing=forcing), memory.inner)
+        return step, _Recent(inner, slope, count)
 
     def _perturbed(self, local: Local, due: Array) -> Local:
         """Krylov spaces keep a start's symmetry, and miss the negative curvature that breaks it.
