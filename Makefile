@@ -50,6 +50,7 @@ $(BIN)/python:
 	$(LOWEST_PYTHON) -m venv --clear .venv/lowest
 	.venv/lowest/bin/pip install -q -e ".[plot]" pytest pytest-xdist flax \
 	  $$(grep '^dependencies' pyproject.toml | grep -o '[a-z]*>=[0-9a-z.]*' | sed 's/>=/==/')
+	.venv/lowest/bin/python -c 'import flax.nnx'  # or its tests would skip
 	@touch $@
 
 # One stamp for each extra in pyproject.toml.

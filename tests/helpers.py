@@ -1,11 +1,15 @@
 import contextlib
+import re
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+ROOT = Path(__file__).parent.parent
 
 
 def rosenbrock(x):
@@ -19,6 +23,16 @@ def close(actual, expected, tolerance=1e-8):
 def solved(result, x, tolerance=1e-8):
     assert result.success, result.message
     close(result.x, x, tolerance)
+
+
+def run_examples(page, wanted):
+    """Run a page's blocks of code that are `wanted`, in order, and return what they define."""
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    code, names = "\n".join(filter(wanted, blocks)), {"__name__": "__main__"}
+    # A page starts in float32, as a new user does, unless it says otherwise.
+    with jax.enable_x64("jax_enable_x64" in code):
+        exec(code, names)
+    return names
 
 
 def start_python(code, *arguments, **options):

@@ -1,16 +1,13 @@
 import doctest
-import importlib
-import re
-from pathlib import Path
 
 import jax
 import nbclient
 import nbformat
 import pytest
+from helpers import ROOT, run_examples
 
 import arcjax
 
-ROOT = Path(__file__).parent.parent
 PAGES = [
     page
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -19,22 +16,10 @@ PAGES = [
 EXAMPLES = [arcjax.optax.arc, *(getattr(arcjax, name) for name in arcjax.__all__)]
 
 
-def nnx_imports():
-    try:
-        importlib.import_module("flax.nnx")
-    except ImportError:  # It lags JAX's releases.
-        return False
-    return True
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.usefixtures("standard_promotion")
 def test_the_pages_examples_run(page):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    code = "\n".join(block for block in blocks if "import nnx" not in block or nnx_imports())
-    # A page starts in float32, as a new user does, unless it says otherwise.
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(code, {"__name__": "__main__"})
+    run_examples(page, lambda block: "import nnx" not in block)  # test_nnx.py runs that one.
 
 
 @pytest.mark.parametrize("item", [item for item in EXAMPLES if ">>>" in (item.__doc__ or "")])

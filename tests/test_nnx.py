@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close
+from helpers import ROOT, close, run_examples
 
 import arcjax
 
@@ -40,3 +40,9 @@ def test_a_closed_over_model_is_read_in_its_present_mode():
     assert set(np.round(arcjax.minimize(fun, np.ones(9)).x.tolist())) == {0, 2}
     dropout.eval()
     close(arcjax.minimize(fun, np.zeros(9)).x, 1)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_the_manuals_example_runs():
+    wanted = lambda block: "import arcjax\n" in block or "import nnx" in block
+    assert isinstance(run_examples(ROOT / "docs/jax.md", wanted)["model"], nnx.Sequential)
