@@ -9,7 +9,7 @@ test_files = $(patsubst %,tests/test_%.py,$(1))
 SLOW := docs trust devices modes kkt control published studies patterns long_runs constraints grad
 SLOW += data scipy_calls statistics starts economy counts criticality open_parts intersections
 SLOW += reuse singularities
-# Run by `test-lowest`: those that lean most on JAX's interfaces. All would double CI's time.
+# Run by `test-lowest`: those that lean most on JAX's interfaces.
 LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
 LOWEST += optax bad_input nnx
 
