@@ -34,7 +34,12 @@ plugins:
         python:
           options:
             show_source: false
+            show_bases: false
             inherited_members: true
+            merge_init_into_class: true
+            filters: ["!^_", "^__call__$", "!^init$"]
+            extensions: [dataclasses, docs/signatures.py]
             docstring_options:
+              returns_multiple_items: false
               warn_missing_types: false
               warn_unknown_params: false
