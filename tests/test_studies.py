@@ -95,6 +95,13 @@ def test_the_papers_table_and_example():
     solved(studies.decay_fit(noise=0.0).solve(), [1, -2, 1], 1e-6)
 
 
+def test_the_papers_table_has_its_row_with_no_equality():
+    keywords = {"ineq": lambda x: 2 - x @ x}
+    table = studies.ssarcqk_table([studies.Problem("HS65", jnp.sum, np.zeros(2), keywords)])
+    assert table["method"].tolist() == ["default"] and table["success"].all()
+    close(table["fun"], -2, 1e-6)
+
+
 def test_plots_draw_the_data_on_the_given_axes():
     new = lambda: matplotlib.figure.Figure().subplots()
     result, ax = arcjax.minimize(rosenbrock, [-1.2, 1.0], history=True), new()

@@ -93,6 +93,8 @@ def from_sif2jax(source: Any) -> Problem:
 def ssarcqk_table(problems: Iterable[Problem] | None = None, max_size: int = 200) -> Any:
     """The paper's Table 1, run again with the default and the published `SSARCqK`.
 
+    The published method takes no bounds or inequalities, so it has no row where there are any.
+
     Args:
         problems: Those that the table names are run. `None` takes them from `sif2jax`, whose import
             takes about a minute.
@@ -108,11 +110,7 @@ def ssarcqk_table(problems: Iterable[Problem] | None = None, max_size: int = 200
         ]
     tables = []
     for problem in problems:
-        if (
-            problem.name in _PRINTED
-            and np.size(problem.x0) <= max_size
-            and "eq" in problem.keywords
-        ):
+        if problem.name in _PRINTED and np.size(problem.x0) <= max_size:
             methods = {"default": SSARCqK()}
             if not {"bounds", "ineq"} & problem.keywords.keys():
                 methods["published"] = SSARCqK.as_published()
