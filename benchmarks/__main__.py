@@ -2,7 +2,7 @@ import argparse
 
 import jax
 
-from benchmarks import costs, cutest, fitting, learning, reuse, workloads
+from benchmarks import costs, cutest, fitting, learning, papers, reuse, workloads
 from benchmarks.timing import header
 
 tasks = {task.__name__: task for task in (*learning.WORKLOADS, *workloads.WORKLOADS)}
@@ -12,7 +12,7 @@ suites = {
     "fitting": fitting.run,
     "cutest": cutest.run,
 }
-long = {"programs": reuse.programs}
+long = {"programs": reuse.programs, "orders": papers.orders, "ssarcqk": papers.ssarcqk}
 parser = argparse.ArgumentParser(description="Time arcjax beside its peers.")
 known = [*tasks, *suites, *long]
 parser.add_argument("parts", nargs="*", default=[*tasks, *suites], help=", ".join(known))
