@@ -34,7 +34,7 @@ if _TYPE_CHECKING:
     from arcjax import plot as plot
     from arcjax import studies as studies
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ARC",
     "COCARC",
