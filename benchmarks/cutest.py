@@ -1,7 +1,10 @@
 """Small CUTEst problems from `sif2jax`. The answers are judged here, not by the solvers."""
 
+import functools
+
 import jax
 import numpy as np
+from scipy.stats import gmean
 
 import arcjax
 from benchmarks import peers
@@ -10,6 +13,14 @@ from benchmarks.timing import header, row, timed
 UNCONSTRAINED = """BARD BEALE BOX3 BROWNBS CHNROSNB CUBE DENSCHNC ENGVAL2 EXPFIT GAUSSIAN HAIRY
     HATFLDD JENSMP KOWOSB OSBORNEB ROSENBR"""
 CONSTRAINED = "BT2 BT6 BT11 HS39 HS47 HS65 HS71 HS77 HS83 HS100 HS104 HS114"
+
+
+@functools.cache
+def sources():
+    jax.config.update("jax_enable_x64", True)
+    import sif2jax
+
+    return {source.name: source for source in sif2jax.problems}
 
 
 def unconstrained_solvers(problem):
@@ -54,14 +65,11 @@ def suite(title, problems, solvers_for):
     solved = values <= best + 1e-6 * np.maximum(np.abs(best), 1)
     for i, name in enumerate(runs):
         both = solved[:, 0] & solved[:, i]
-        first, warm = np.exp(np.mean(np.log(times[both, i] / times[both, 0]), axis=0))
+        first, warm = gmean(times[both, i] / times[both, 0])
         row(title, name, f"{solved[:, i].sum()} of {len(solved)}", first, warm)
 
 
 def run():
-    import sif2jax
-
-    sources = {source.name: source for source in sif2jax.problems}
     header(
         "suite",
         "solver",
@@ -74,5 +82,5 @@ def run():
         ("constrained", CONSTRAINED, constrained_solvers),
     ):
         suite(
-            title, [arcjax.studies.from_sif2jax(sources[name]) for name in names.split()], solvers
+            title, [arcjax.studies.from_sif2jax(sources()[name]) for name in names.split()], solvers
         )

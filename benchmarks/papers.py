@@ -1,30 +1,23 @@
 """The experiments of docs/papers.md that take every suitable problem of `sif2jax`."""
 
-import functools
 import itertools
 import multiprocessing
 
 import jax
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import arcjax
 from arcjax import studies
 from arcjax.studies._ssarcqk import _PRINTED
+from benchmarks.cutest import sources
 from benchmarks.timing import header, row
 
 ORDERS = (2, 3, 4)
 SMALL = 200  # variables
 SOLVE_SECONDS = 60
 TABLE_ROW_SECONDS = 300  # up to four solves, of up to 10⁴ variables
-
-
-@functools.cache
-def sources():
-    jax.config.update("jax_enable_x64", True)
-    import sif2jax
-
-    return {source.name: source for source in sif2jax.problems}
 
 
 def size(name):
@@ -68,7 +61,7 @@ def orders():
     for order in ORDERS:
         ratios = (counts[order] / counts[2]).dropna()
         solved = f"{counts[order].count()} of {len(counts)}"
-        row(order, solved, np.exp(np.log(ratios).mean()), sum(ratios < 1), sum(ratios > 1))
+        row(order, solved, gmean(ratios), sum(ratios < 1), sum(ratios > 1))
 
 
 def table_row(name):
@@ -90,5 +83,5 @@ def ssarcqk():
     header("method", "successes", "at the printed size", "their evaluations over the printed")
     for method, runs in pd.concat(tables).groupby("method"):
         alike = runs[runs["success"] & (runs["n"] == runs["printed_n"])]
-        ratio = np.exp(np.log(alike["f_evals"] / alike["printed_f_evals"]).mean())
+        ratio = gmean(alike["f_evals"] / alike["printed_f_evals"])
         row(method, f"{runs['success'].sum()} of {len(runs)}", len(alike), ratio)
