@@ -14,11 +14,11 @@ from benchmarks import peers
 from benchmarks.timing import race
 
 
-def flat(model):
-    """Its weights as one float32 vector, and the model as a function of those."""
+def flat(model, dtype=np.float32):
+    """Its weights as one vector, and the model as a function of those."""
     arrays, rest = eqx.partition(model, eqx.is_array)
-    start, rebuild = ravel_pytree(jax.tree.map(jnp.float32, arrays))
-    return start, lambda w: eqx.combine(rebuild(jnp.float32(w)), rest)
+    start, rebuild = ravel_pytree(jax.tree.map(lambda array: array.astype(dtype), arrays))
+    return start, lambda w: eqx.combine(rebuild(w.astype(dtype)), rest)
 
 
 def race_to_loss(task, loss, start, target, rate):

@@ -22,6 +22,16 @@ def timed(function, *arguments, budget=1.0):
     return in_turns([function], *arguments, budget=budget)[0]
 
 
+def warm_seconds(program, *arguments, budget=1.5):
+    """The output of a program that is already compiled, and the least time of up to seven calls."""
+    seconds = []
+    while len(seconds) < 7 and sum(seconds) < budget:
+        began = time.perf_counter()
+        output = jax.block_until_ready(program(*arguments))
+        seconds.append(time.perf_counter() - began)
+    return output, min(seconds)
+
+
 def row(*cells):
     print(
         "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",

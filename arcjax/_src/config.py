@@ -8,6 +8,10 @@ import jax
 import jax.core
 from jax.extend import core
 
+# That of the program being traced. Under a user's transformation only the lowering will tell.
+# JAX keeps traces under different values of it apart.
+known_platform: Any = jax.make_user_context(None)
+
 
 @contextlib.contextmanager
 def own_modes() -> Iterator[None]:

@@ -112,7 +112,7 @@ def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spr
     rows = allowed @ (frozen / scale[:, None])
 
     inverse = inverse_cholesky(shifted(gram(rows)))
-    values, vectors = jnp.linalg.eigh(gram(inverse @ rows))
+    values, vectors = linalg.eigh(gram(inverse @ rows))
     square = jax.scipy.linalg.solve_triangular(
         inverse, vectors * jnp.sqrt(jnp.maximum(values, 0)), lower=True
     )
@@ -130,7 +130,7 @@ def from_hessian(hessian: Array, freedom: Freedom, precision: Precision) -> Spre
     scale = jnp.where(scale > 0, scale, 1)
     allowed, scaled = freedom.projector(scale), lambda matrix: matrix / scale / scale[:, None]
     others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
-    values, vectors = jnp.linalg.eigh(allowed @ scaled(frozen) @ allowed + others)
+    values, vectors = linalg.eigh(allowed @ scaled(frozen) @ allowed + others)
     kept = values > precision.projection * jnp.maximum(values[-1], 1)
     spread = _spread(vectors, jnp.sqrt(jnp.abs(values)), kept, allowed, scale)
     both_free = freedom.free & freedom.free[:, None]

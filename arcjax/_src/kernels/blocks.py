@@ -7,10 +7,10 @@ earlier blocks: they are the iterate and the direction that those ended with.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from arcjax._src.kernels.control import by_platform, fori_loop
-from arcjax._src.kernels.linalg import finite_or_zero
+from arcjax._src.kernels.control import fori_loop, skipping
+from arcjax._src.kernels.linalg import dot, finite_or_zero
 
 EARLIER = 2
 
@@ -23,22 +23,26 @@ class Block(NamedTuple):
     continued: Array  # whether there were earlier blocks
 
     def iterate(self) -> Array:
-        return by_platform(self._by_rows, lambda: self._coefficients()[0] @ self.vectors)
+        at_once = lambda: self._coefficients()[0] @ self.vectors
+        return skipping(self.vectors.shape[1], self._by_rows, at_once)
 
     def folded(self) -> Array:
         """The vectors, with the first two standing for this block too."""
         return self.vectors.at[:EARLIER].set(finite_or_zero(self._coefficients() @ self.vectors))
 
     def _coefficients(self) -> Array:
+        """Of the vectors, in the iterate and in the last direction."""
         rows = jnp.arange(len(self.vectors))
         used = rows < self.end
         weights = jnp.where(rows == 0, self.continued, jnp.where(used, self.weights, 0))
-        upper = jnp.diag(jnp.where(used, self.ratios, 0)[1:], 1)
-        right = jnp.stack([weights, rows == self.end - 1], axis=1)
-        return lax.linalg.triangular_solve(upper, right, left_side=True, unit_diagonal=True).T
+        # Unrolled, pⱼ = Σᵢ vᵢ·Π(−ratioₖ) over i < k ≤ j. A triangular solve would give the same,
+        # but its call to a library would keep XLA from running the loop around it on a GPU alone.
+        factors = jnp.where(rows > rows[:, None], jnp.where(used, -self.ratios, 0), 1)
+        directions = jnp.triu(jnp.cumprod(factors, axis=1))
+        return dot(jnp.stack([weights, rows == self.end - 1])[:, None], directions)
 
     def _by_rows(self) -> Array:
-        """The CPU gains more by skipping the unused rows than it loses to the loop."""
+        """The iterate, without reading the unused rows."""
 
         def add(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             row = self.end - 1 - done

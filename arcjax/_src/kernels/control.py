@@ -9,11 +9,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from arcjax._src.config import known_platform
 from arcjax._src.kernels import meshes
 
 T = TypeVar("T")
 # From this many entries, a pass over a vector takes far longer than a branch.
 LONG_PASS = 2**16
+# An accelerator waits some 20 µs for the host at a branch, and reads this many entries meanwhile.
+LONG_ACCELERATED_PASS = 2**22
 
 
 def select(condition: Array, chosen: T, other: T) -> T:
@@ -71,8 +74,26 @@ def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
 
 
 def by_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
+    """The first on the CPU, and the second on an accelerator.
+
+    Unless the platform is known already, both are traced, and lowering drops one.
+    """
+    if (platform := known_platform.value) is not None:
+        return cpu() if platform == "cpu" else others()
     cpu, others = _alike(cpu, others)
     return lax.platform_dependent(cpu=cpu, default=others)
+
+
+def on_each_platform(cpu: Callable[[], Any], others: Callable[[], Any]) -> tuple[Any, Any]:
+    """Results of different shapes, each of which only its own branch of `by_platform` may read."""
+    if (platform := known_platform.value) is not None:
+        return (cpu(), None) if platform == "cpu" else (None, others())
+    first, second = (jax.jit(function, inline=True) for function in (cpu, others))
+
+    def zeros(function: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), function.eval_shape())
+
+    return by_platform(lambda: (first(), zeros(second)), lambda: (zeros(first), second()))
 
 
 @custom_vmap
@@ -101,13 +122,18 @@ def rarely(condition: Array, function: Callable[[Array], T], argument: Array, ot
 
 
 def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:
-    """`function()`, a pass over `size` entries, whose result matters only if `needed`.
-
-    The CPU skips a long pass. An accelerator would wait longer for the branch.
-    """
+    """`function()`, a pass over `size` entries, whose result matters only if `needed`."""
     if size < LONG_PASS:
         return function()
-    return by_platform(lambda: cond(needed, function, lambda: otherwise), function)
+    return skipping(size, lambda: cond(needed, function, lambda: otherwise), function)
+
+
+def skipping(size: int, branching: Callable[[], T], straight: Callable[[], T]) -> T:
+    """Of two ways to one result, the first saves passes over `size` entries by branches or loops.
+
+    The CPU always takes it, and an accelerator only where a pass outlasts a wait for the host.
+    """
+    return branching() if size >= LONG_ACCELERATED_PASS else by_platform(branching, straight)
 
 
 def differentiable_where(condition: Array, function: Callable[..., T], *arguments: Any) -> T:

@@ -73,6 +73,15 @@ def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors. The values are NaN unless the matrix is finite.
+
+    A GPU's library may fail or not return on NaN, so it is never given one.
+    """
+    values, vectors = jnp.linalg.eigh(finite_or_zero(matrix))
+    return jnp.where(jnp.all(jnp.isfinite(matrix)), values, jnp.nan), vectors
+
+
 def _maker(entries: int) -> Any:
     """NumPy for a small array, as a constant needs no kernel; a large one would bloat the code."""
     return np if entries <= SMALL_PRODUCT else jnp

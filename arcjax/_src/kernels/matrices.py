@@ -63,6 +63,9 @@ class Full(Matrix):
     def diagonal(self) -> Array:
         return linalg.diagonal(self.entries)
 
+    def whole(self) -> Array:
+        return self.entries
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Places:
@@ -121,6 +124,11 @@ class Sparse(Matrix):
     def diagonal(self) -> Array:
         """The pattern must hold all of it."""
         return take(self.entries, np.flatnonzero(self.places.rows == self.places.columns))
+
+    def whole(self) -> Array:
+        height, width = self.places.shape
+        places = self.places.rows * width + self.places.columns
+        return sums_at(self.entries, places, height * width).reshape(height, width)
 
 
 class Products(Matrix):

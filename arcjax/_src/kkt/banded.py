@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.kernels.banded import band_factor
-from arcjax._src.kernels.linalg import quotient
+from arcjax._src.kernels.linalg import eigh, quotient
 from arcjax._src.kernels.matrices import Places, Sparse, sums_at, take
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
@@ -37,6 +37,39 @@ def _variable_order(entries: np.ndarray, size: int) -> tuple[np.ndarray, int]:
     return np.r_[inner[order], np.flatnonzero(border)], inner.size
 
 
+def _stages(couplings: np.ndarray, size: int) -> np.ndarray:
+    """A stage for each place in the band, so that only the same and adjacent stages are coupled.
+
+    A stage ends with the last place that the one before is coupled to. Along a trajectory, the
+    stages then are its nodes.
+    """
+    low, high = np.sort(couplings[:, np.all(couplings < size, axis=0)], axis=0)
+    reach = np.arange(size)
+    np.maximum.at(reach, low, high)
+    reach = np.maximum.accumulate(reach).tolist()
+    ends = [0]
+    while ends[-1] < size - 1:
+        ends.append(max(reach[ends[-1]], ends[-1] + 1))
+    return np.searchsorted(ends, np.arange(size))
+
+
+def _blocks(stages: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The `places` of each stage as a row, filled up with their number. Short stages share one."""
+    counts = np.bincount(stages)
+    width = int(counts.max())
+    starts = []
+    free = 0
+    for count in counts.tolist():
+        if free % width + count > width:
+            free += -free % width
+        starts.append(free)
+        free += count
+    slots = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(stages.size)
+    blocks = np.full(free + -free % width, stages.size, np.int32)
+    blocks[slots] = places[np.argsort(stages, kind="stable")]
+    return blocks.reshape(-1, width)
+
+
 class Variables:
     """Which variables the Hessian or a short constraint couples, and their order in a band."""
 
@@ -56,6 +89,15 @@ class Variables:
         couplings = np.c_[self.curved, jacobian.columns[self.pairs]]
         order, self.inner = _variable_order(couplings, colouring.colours.size)
         self.place = np.argsort(order)
+        self.stages = _stages(self.place[couplings], self.inner)
+
+    def last_stages(self, jacobian: Places) -> np.ndarray:
+        """The latest stage among each row's variables in the band."""
+        places = self.place[jacobian.columns]
+        inside = places < self.inner
+        last = np.zeros(jacobian.shape[0], int)
+        np.maximum.at(last, jacobian.rows[inside], self.stages[places[inside]])
+        return last
 
     def middles(self, jacobian: Places) -> np.ndarray:
         """The mean place of each row's variables in the band."""
@@ -86,6 +128,13 @@ class Band(Elimination):
         self.order = np.argsort(ranks, kind="stable")
         self.place, self.inner = np.argsort(self.order), int(np.sum(ranks < variables.inner))
         self.border = ranks.size - self.inner
+
+        # In a block, a constraint comes after its last variable. With none of its variables before
+        # it, its pivot would be its tiny `dual`, and float32 would lose the block's neighbours.
+        in_band = self.place < self.inner
+        own_stages = variables.stages[np.minimum(variables.place, variables.inner - 1)]
+        stages = np.r_[own_stages, variables.last_stages(jacobian)[self.kept]]
+        self.blocks = _blocks(stages[in_band], self.place[in_band])
 
         multiplier = size + np.cumsum(self.keeps) - 1
         coupled = np.stack([jacobian.columns, multiplier[jacobian.rows]])[:, self.kept_entries]
@@ -120,15 +169,15 @@ class Band(Elimination):
     def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:
         size = primal.size
         flat, inner = self._assemble(hessian, jacobian, primal, dual), self.inner
-        factor = band_factor(flat[: self.in_band].reshape(inner, -1))
-        negative, solve = jnp.sum(~(factor.pivots > 0)), factor.solve
+        factor = band_factor(flat[: self.in_band].reshape(inner, -1), self.blocks)
+        negative, solve = factor
 
         if self.border:
             edge, corner = jnp.split(flat[self.in_band :].reshape(-1, self.border), [inner])
             reach = factor.solve(edge)
             schur = corner + jnp.triu(corner, 1).T - edge.T @ reach
             scale = quotient(1, jnp.sqrt(jnp.abs(jnp.diagonal(schur))), 1)
-            values, vectors = jnp.linalg.eigh(scale[:, None] * schur * scale)
+            values, vectors = eigh(scale[:, None] * schur * scale)
             negative, vectors = negative + jnp.sum(~(values > 0)), scale[:, None] * vectors
 
             def solve(right: Array) -> Array:

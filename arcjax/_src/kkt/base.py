@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.linalg import Operator, identity
 from arcjax._src.kernels.matrices import Matrix
 from arcjax._src.parts.problem import Problem
+
+T = TypeVar("T")
 
 
 class Matrices(NamedTuple):
@@ -87,10 +89,9 @@ class Algebra(abc.ABC):
 
 
 class Factoring(Algebra):
-    @property
-    def on_host(self) -> bool:
-        """Whether its factor needs the CPU."""
-        return False
+    def on_platform(self, use: Callable[["Factoring"], T]) -> T:
+        """`use(algebra)`, for an algebra that stores the same matrices and suits the platform."""
+        return use(self)
 
     @property
     def precise(self) -> bool:

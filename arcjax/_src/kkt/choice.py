@@ -10,7 +10,7 @@ from arcjax._src.kernels.precision import is_narrow
 from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.base import Algebra
 from arcjax._src.kkt.colouring import Colouring
-from arcjax._src.kkt.dense import DenseAlgebra
+from arcjax._src.kkt.dense import DenseAlgebra, Densified
 from arcjax._src.kkt.general import General
 from arcjax._src.kkt.products import MatrixFree
 from arcjax._src.kkt.sparse import Elimination, SparseAlgebra
@@ -31,6 +31,8 @@ LIBRARY_SPEED = 10
 MOST_COLOURS, WIDEST_BAND = 256, 64
 # In operations: a step's calls to the host, and the dearest factor, which takes about ten seconds.
 HOST_CALLS, MOST_OPERATIONS = 1e6, 2e10
+# The most entries of H and J that an accelerator stores whole, to spare it the calls to the host.
+MOST_DENSIFIED = 2**26
 # A Jacobian of so few rows is stored whole, even beside a Hessian that is not.
 FEW_ROWS = 32
 
@@ -66,6 +68,12 @@ def _elimination(
     return general if HOST_CALLS + general.operations(most) < most else None
 
 
+def _in_place_of_the_host(elimination: Elimination, x: Array, rows: int) -> Densified | None:
+    """What an accelerator factors by, if that differs from the CPU's `elimination`."""
+    fits = x.size * (x.size + rows) <= MOST_DENSIFIED
+    return Densified(elimination.colouring) if isinstance(elimination, General) and fits else None
+
+
 def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
     from scipy import sparse
 
@@ -86,5 +94,5 @@ def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
     if size > ALWAYS_DENSE or not fits:
         rival = size**2 * (size / 3 + rows) / LIBRARY_SPEED if dense else math.inf
         if (elimination := _elimination(problem, x, *problem.patterns(), rival)) is not None:
-            return SparseAlgebra(problem, elimination)
+            return SparseAlgebra(problem, elimination, _in_place_of_the_host(elimination, x, rows))
     return DenseAlgebra(problem, size) if dense else matrix_free(problem, x, rows)

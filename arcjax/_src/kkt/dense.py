@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.matrices import Full
+from arcjax._src.kernels.matrices import Full, Sparse
 from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, lifted, linearized
+from arcjax._src.kkt.sparse import Elimination
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +34,23 @@ class DenseAlgebra(Factoring):
     def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored:
         hessian, jacobian = matrices
         assert isinstance(hessian, Full) and isinstance(jacobian, Full)
-        matrix = hessian.entries + linalg.matmul(jacobian.entries.T / dual, jacobian.entries)
-        factor = factors.dense_factor(matrix + np.eye(self.size, dtype=dual.dtype) * primal)
-        solve = lifted(jacobian, dual, lambda rows: factor.backward(factor.forward(rows)))
-        # A NaN anywhere in the factor spreads to this solve.
-        last = factor.forward(jnp.asarray(np.eye(1, self.size), dual.dtype))
-        return Factored(jnp.isfinite(jnp.sum(last)), solve)
+        return _factor(hessian, jacobian, primal, dual)
+
+
+class Densified(Elimination):
+    """Sparse matrices, factored whole. An accelerator does that sooner than it calls the host."""
+
+    def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:
+        return _factor(hessian, jacobian, primal, dual)
+
+
+def _factor(
+    hessian: Full | Sparse, jacobian: Full | Sparse, primal: Array, dual: Array
+) -> Factored:
+    rows = jacobian.whole()
+    matrix = hessian.whole() + linalg.matmul(rows.T / dual, rows)
+    factor = factors.dense_factor(matrix + linalg.eye(primal.size, dual.dtype) * primal)
+    solve = lifted(jacobian, dual, lambda rows: factor.backward(factor.forward(rows)))
+    # A NaN anywhere in the factor spreads to this solve.
+    last = factor.forward(jnp.asarray(np.eye(1, primal.size), dual.dtype))
+    return Factored(jnp.isfinite(jnp.sum(last)), solve)

@@ -1,5 +1,6 @@
 """A KKT matrix of any sparse pattern, factored on the host by QDLDL (Stellato et al., 2020)."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -16,23 +17,31 @@ from arcjax._src.kkt.sparse import Elimination
 
 
 def _call(function: Callable[..., Any], size: tuple[int, ...], *arrays: Array) -> Array:
-    """Floats travel as 32-bit words, since a callback's thread may not be in 64-bit mode."""
+    """`function(lane, *arrays)` on the host, with the arrays flat, for each lane of any vmap.
+
+    Lanes have the same number if they share the first array. Floats travel as 32-bit words, since
+    a callback's thread may not be in 64-bit mode.
+    """
     dtype = arrays[0].dtype
 
     def on_host(*given: Any) -> np.ndarray:
-        floats = (np.ascontiguousarray(part).ravel().view(dtype) for part in given)
-        return np.asarray(function(*floats), dtype).ravel().view(np.uint32).reshape(shape.shape)
+        floats = [np.ascontiguousarray(part).view(dtype) for part in given]
+        numbers = np.arange(math.prod(floats[0].shape[:-1])).reshape(floats[0].shape[:-1])
+        lanes = np.broadcast_shapes(*(part.shape[:-1] for part in floats))
+        numbers = np.broadcast_to(numbers, lanes)
+        floats = [np.broadcast_to(part, (*lanes, part.shape[-1])) for part in floats]
+        outputs = [function(numbers[i], *(part[i] for part in floats)) for i in np.ndindex(lanes)]
+        return np.asarray(outputs, dtype).ravel().view(np.uint32).reshape(lanes + shape.shape)
 
     as_words = lambda array: lax.bitcast_convert_type(array, np.uint32)
     shape = jax.eval_shape(as_words, jax.ShapeDtypeStruct(size, dtype))
-    output = jax.pure_callback(on_host, shape, *map(as_words, arrays), vmap_method="sequential")
+    words = [as_words(array).ravel() for array in arrays]
+    output = jax.pure_callback(on_host, shape, *words, vmap_method="expand_dims")
     return lax.bitcast_convert_type(output, dtype)
 
 
 class General(Elimination):
-    """The host keeps its last factor, and with it the ordering that limits fill."""
-
-    on_host = True
+    """The host keeps each lane's last factor, and with it the ordering that limits fill."""
 
     def __init__(self, colouring: Colouring, narrow: bool = False) -> None:
         from scipy import sparse
@@ -46,7 +55,8 @@ class General(Elimination):
         columns = np.r_[hessian.columns[self._upper], size + jacobian.rows, np.arange(self.size)]
         self._targets = np.unique(columns * self.size + rows, return_inverse=True)[1]
         self._matrix = sparse.csc_matrix((np.ones(rows.size), (rows, columns)), (self.size,) * 2)
-        self._lock, self._solver = threading.Lock(), None
+        self._lock = threading.Lock()
+        self._lanes: dict[int, tuple[Any, Any]] = {}  # a matrix, and the solver that factored it
 
     def operations(self, most: float) -> float:
         """About those of one factorization, counted only until they pass `most`."""
@@ -78,27 +88,29 @@ class General(Elimination):
                 inherited[parent] = larger
         return total
 
-    def _factored(self, entries: np.ndarray) -> Any:
+    def _factored(self, lane: int, entries: np.ndarray) -> Any:
         import qdldl
 
-        if self._solver is None:
+        if lane not in self._lanes:
             # The constructor refuses a zero pivot, which an update merely leaves in D.
-            self._matrix.data[:] = 0
-            self._matrix.setdiag(1)
-            self._solver = qdldl.Solver(self._matrix, upper=True)
-        if not np.array_equal(self._matrix.data, entries):
-            self._matrix.data[:] = entries
-            self._solver.update(self._matrix, upper=True)
-        return self._solver
+            matrix: Any = self._matrix.copy()
+            matrix.data[:] = 0
+            matrix.setdiag(1)
+            self._lanes[lane] = matrix, qdldl.Solver(matrix, upper=True)
+        matrix, solver = self._lanes[lane]
+        if not np.array_equal(matrix.data, entries, equal_nan=True):
+            matrix.data[:] = entries
+            solver.update(matrix, upper=True)
+        return solver
 
-    def _count_negative(self, entries: np.ndarray) -> float:
+    def _count_negative(self, lane: int, entries: np.ndarray) -> float:
         with self._lock:
-            pivots = self._factored(entries).factors()[1]
+            pivots = self._factored(lane, entries).factors()[1]
         return np.sum(pivots < 0) if np.all(np.abs(pivots) > 0) else np.nan
 
-    def _solve(self, entries: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
+    def _solve(self, lane: int, entries: np.ndarray, right: np.ndarray) -> list[np.ndarray]:
         with self._lock:
-            solver = self._factored(entries)
+            solver = self._factored(lane, entries)
             return [solver.solve(row) for row in right.astype(np.float64).reshape(-1, self.size)]
 
     def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:

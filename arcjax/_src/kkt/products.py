@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.control import by_platform
 from arcjax._src.kernels.linalg import Operator, identity
 from arcjax._src.kernels.matrices import Full, Matrix, Products, Sparse, jacobian_of
 from arcjax._src.kernels.precision import Precision
@@ -63,7 +62,4 @@ class MatrixFree(Algebra):
         dual = jnp.where(diagonal > 0, dual + Precision.of(dual).half * diagonal, 1)
         nothing = Sparse.zeros(self.elimination.colouring.hessian, dual)
         factored = self.elimination.factor(nothing, jacobian, ones, dual)
-        solve = lambda right: factored.solve(0 * ones[None], right[None])[1][0]
-        if not self.elimination.on_host:
-            return solve
-        return lambda right: by_platform(lambda: solve(right), lambda: right)
+        return lambda right: factored.solve(0 * ones[None], right[None])[1][0]

@@ -2,20 +2,21 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax import Array
 
+from arcjax._src.kernels.control import by_platform
 from arcjax._src.kernels.matrices import Sparse
-from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, linearized
+from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, T, linearized
 from arcjax._src.kkt.colouring import Colouring
 
 
 class Elimination(abc.ABC):
     """An order in which to factor KKT matrices of one pattern."""
 
-    on_host: ClassVar[bool] = False
     precise: bool = False  # see `Factoring`
 
     def __init__(self, colouring: Colouring) -> None:
@@ -28,14 +29,16 @@ class Elimination(abc.ABC):
 @dataclasses.dataclass(frozen=True)
 class SparseAlgebra(Factoring):
     elimination: Elimination
+    accelerated: Elimination | None = None  # takes its place off the CPU
 
     @property
     def products(self) -> int:
         return self.elimination.colouring.count
 
-    @property
-    def on_host(self) -> bool:
-        return self.elimination.on_host
+    def on_platform(self, use: Callable[[Factoring], T]) -> T:
+        if (other := self.accelerated) is None:
+            return use(self)
+        return by_platform(lambda: use(self), lambda: use(SparseAlgebra(self.problem, other)))
 
     @property
     def precise(self) -> bool:

@@ -1,9 +1,11 @@
-"""Batches of solves on the CPU, where lanes that run together all wait for the slowest.
+"""Batches of solves, in which the lanes that run together all wait for the slowest.
 
-A solve whose lanes have little work to share is fastest one lane at a time. Others go in groups,
-whose arrays stay in the cache.
+On the CPU, a solve whose lanes have little work to share is fastest one lane at a time. Others go
+in groups, whose arrays stay in the cache. An accelerator runs all lanes together, unless their
+factors would not fit in its memory.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +15,36 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from arcjax._src.config import own_modes
-from arcjax._src.kernels.control import with_leaves
+from arcjax._src.kernels.control import by_platform, with_leaves
 from arcjax._src.parts.problem import Problem
+from arcjax._src.problem import jaxprs
 from arcjax._src.problem.packing import Packed
 from arcjax._src.run.default_precision import default_on_cpu
 from arcjax._src.run.native import suits_single_lanes
 
 # Entries of one array over a group's lanes, and the limits on their number.
 GROUP_ENTRIES, FEWEST_LANES, MOST_LANES = 2**12, 32, 64
+# The most entries in the dense factors of an accelerator's group. A solve holds a few copies.
+FACTOR_ENTRIES = 2**27
+
+
+def _largest_factor(jaxpr: Any) -> int:
+    """The entries of the largest matrix that it gives to Cholesky's factorization."""
+    factored = (e for e in jaxprs.equations(jaxpr) if e.primitive is lax.linalg.cholesky_p)
+    return max((equation.invars[0].aval.size for equation in factored), default=0)
+
+
+def _map_in_groups(lane: Callable[[list[Any]], Any], parts: list[Any], count: int) -> Any:
+    """`jax.vmap(lane)(parts)`, in so many groups, one after another."""
+    lanes = len(parts[0])
+    if count == lanes:
+        return lax.map(lane, parts)
+    if count == 1:
+        return jax.vmap(lane)(parts)
+    each = -(-lanes // count)
+    order = jnp.minimum(jnp.arange(count * each), lanes - 1).reshape(count, each)
+    output = lax.map(lambda rows: jax.vmap(lane)([part[rows] for part in parts]), order)
+    return jax.tree.map(lambda leaf: leaf.reshape(count * each, *leaf.shape[2:])[:lanes], output)
 
 
 def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> Callable[[Any], Any]:
@@ -37,28 +61,25 @@ def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> C
     def _(lanes: int, batched: Any, tree: Any) -> tuple[Any, Any]:
         leaves = jax.tree.leaves(tree)
         moving = [i for i, flag in enumerate(jax.tree.leaves(batched)) if flag]
-        count = lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // width, MOST_LANES))
+        parts = [leaves[i] for i in moving]
+        shared = max(
+            (jnp.size(leaf) for i, leaf in enumerate(leaves) if i not in moving), default=0
+        )
 
         def lane(parts: list[Any]) -> Any:
             return function(with_leaves(tree, moving, parts))
 
-        def by_group(parts: list[Any]) -> Any:
-            each = -(-lanes // count)
-            order = jnp.minimum(jnp.arange(count * each), lanes - 1).reshape(count, each)
-            output = lax.map(lambda rows: jax.vmap(lane)([part[rows] for part in parts]), order)
-            return jax.tree.map(
-                lambda leaf: leaf.reshape(count * each, *leaf.shape[2:])[:lanes], output
-            )
+        def in_groups(count: int) -> Callable[[], Any]:
+            return functools.partial(_map_in_groups, lane, parts, count)
 
-        parts, on_cpu = [leaves[i] for i in moving], by_group if count > 1 else None
-        common = [jnp.size(leaf) for i, leaf in enumerate(leaves) if i not in moving]
-        if suits_single_lanes(constrained, width, size, max(common, default=0)):
-            on_cpu = lambda parts: lax.map(lane, parts)
-        if on_cpu is None:
-            output = default_on_cpu(jax.vmap(lane))(parts)
-        else:
-            on_cpu = default_on_cpu(on_cpu, repeats=lanes)
-            output = lax.platform_dependent(parts, cpu=on_cpu, default=jax.vmap(lane))
+        on_cpu = max(lanes // max(FEWEST_LANES, min(GROUP_ENTRIES // width, MOST_LANES)), 1)
+        if suits_single_lanes(constrained, width, size, shared):
+            on_cpu = lanes
+        one = jax.eval_shape(lambda parts: [part[0] for part in parts], parts)
+        factors = lanes * _largest_factor(jax.make_jaxpr(lane)(one).jaxpr)
+        elsewhere = min(max(-(-factors // FACTOR_ENTRIES), 1), lanes)
+        cpu = default_on_cpu(in_groups(on_cpu), repeats=lanes if on_cpu > 1 else 1)
+        output = cpu() if on_cpu == elsewhere else by_platform(cpu, in_groups(elsewhere))
         return output, jax.tree.map(lambda _: True, output)
 
     return grouped

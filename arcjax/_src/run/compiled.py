@@ -1,23 +1,30 @@
 """Compile a call once, and reuse the program for as long as only its arrays change."""
 
+import contextlib
 import contextvars
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from arcjax._src.config import is_outermost, own_modes
+from arcjax._src.config import is_outermost, known_platform, own_modes
 from arcjax._src.kernels import meshes
 from arcjax._src.problem.arguments import Answers, answer, showing
 from arcjax._src.problem.packing import Packed
+from arcjax._src.run.placement import Placement, placement_of
 from arcjax._src.staging import keys
 from arcjax._src.staging.functions import Staged
 
 # Linux allows a process 65,530 memory maps, and a compiled solve takes hundreds.
 MOST_PROGRAMS = 32
 
-Options = dict[str, Any]
+
+class Target(NamedTuple):
+    """What a program is compiled for."""
+
+    platform: str | None
+    options: dict[str, Any]  # the compiler's, for a bare call
 
 
 class _Invocation:
@@ -34,7 +41,8 @@ class _Invocation:
                 self.arrays += other.arrays
                 self.closed_over += [i < other.closed_over for i in range(len(other.arrays))]
             parts.append(other.key if type(other) is Staged else keys.of_object(other))
-        self.key = keys.Key(function, structure, *parts)
+        self.placement = placement_of(self.arrays)
+        self.key = keys.Key(function, structure, self.placement, *parts)
 
     def run(self, tracers: list[Any]) -> Packed:
         remaining, (structure, others) = iter(tracers), self._packed.rest
@@ -50,20 +58,23 @@ _calling: contextvars.ContextVar[_Invocation] = contextvars.ContextVar("calling"
 
 
 class _Program:
-    def __init__(self, key: keys.Key, options: Options) -> None:
+    def __init__(self, key: keys.Key, target: Target, moved: bool) -> None:
         answers: Answers = {}
 
         def run(tracers: list[Any]) -> Packed:
             call = _calling.get()
-            with showing(tracers, call.arrays, call.closed_over, answers):
+            shown = showing(tracers, call.arrays, call.closed_over, answers)
+            with shown, known_platform(target.platform):
                 return call.run(tracers)
 
         def arcjax_solve(tracers: list[Any]) -> Packed:
             return meshes.automatically(run, tracers)
 
-        self._key, self._answers = key, answers
+        self._key = key
+        self._answers = answers
+        self._device = jax.local_devices(backend=target.platform)[0] if moved else None
         # Only an outermost `jit` takes compiler options. Both share one trace of the function.
-        self._jitted = jax.jit(arcjax_solve), jax.jit(arcjax_solve, compiler_options=options)
+        self._jitted = jax.jit(arcjax_solve), jax.jit(arcjax_solve, compiler_options=target.options)
 
     def serves(self, call: _Invocation) -> bool:
         return self._key == call.key and all(
@@ -73,8 +84,11 @@ class _Program:
 
     def __call__(self, call: _Invocation) -> Any:
         token = _calling.set(call)
+        device = self._device
         try:
-            return self._jitted[is_outermost()](call.arrays).unpack()
+            # The results stay uncommitted, and so can meet arrays on any device.
+            with contextlib.nullcontext() if device is None else jax.default_device(device):
+                return self._jitted[is_outermost()](call.arrays).unpack()
         finally:
             _calling.reset(token)
 
@@ -84,15 +98,17 @@ _lock = threading.Lock()
 
 
 def call_compiled(
-    function: Callable[..., Any], tree: Any, options: Callable[[], Options], keep: bool = True
+    function: Callable[..., Any], tree: Any, target: Callable[[Placement], Target], keep: bool
 ) -> Any:
     """`function(*tree)`, under a `jax.jit` that is found again by what else `tree` holds.
 
-    `options` gives the compiler's for a bare call, and is asked only when a program is new.
+    `target` is asked only when a program is new.
     """
     call = _Invocation(function, tree)
-    found = next((known for known in tuple(_programs) if known.serves(call)), None)
-    program = found or _Program(call.key, options())
+    program = next((known for known in tuple(_programs) if known.serves(call)), None)
+    if program is None:
+        chosen = target(call.placement)
+        program = _Program(call.key, chosen, moved=chosen.platform != call.placement.platform)
     output = program(call)
     if keep:
         with _lock:

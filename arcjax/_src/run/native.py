@@ -26,10 +26,8 @@ def suits_single_lanes(constrained: bool, width: int, size: int, shared: int) ->
     return NATIVE_LOOPS and size * width <= SINGLE_LANE_TANGENTS
 
 
-def bare_options(call: Call) -> dict[str, Any]:
-    """The compiler's options for a call outside any transformation."""
-    if jax.default_backend() != "cpu":
-        return {}
+def cpu_options(call: Call) -> dict[str, Any]:
+    """The compiler's options for a bare call."""
     if not NATIVE_LOOPS:
         return _older_emitters()
     # As one native function, a fit compiles seconds longer to save a fraction of a millisecond.
@@ -43,7 +41,8 @@ def _older_emitters() -> dict[str, Any]:
     """They are twice as quick, where this XLA still has them."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        with jax.default_device("cpu"):
+            jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
     return options

@@ -24,10 +24,11 @@ from arcjax._src.problem.variables import Layout, first_other_name, is_floating,
 from arcjax._src.result import History, Multipliers, Result, Stats
 from arcjax._src.run import loop
 from arcjax._src.run.batching import in_lanes
-from arcjax._src.run.compiled import call_compiled
+from arcjax._src.run.compiled import Target, call_compiled
 from arcjax._src.run.implicit import differentiable
 from arcjax._src.run.monitor import Link
-from arcjax._src.run.native import bare_options
+from arcjax._src.run.native import cpu_options
+from arcjax._src.run.placement import Placement, suits_the_cpu
 from arcjax._src.run.starts import compare
 from arcjax._src.staging.calls import staged, varying_as_solved
 from arcjax._src.staging.keys import TracerInKey
@@ -185,9 +186,13 @@ def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: A
     except TracerInKey:  # A derivative rule or a part closes over a tracer.
         program, keep = call, False
 
+    def target(placement: Placement) -> Target:
+        platform = "cpu" if placement.movable and suits_the_cpu(program) else placement.platform
+        return Target(platform, cpu_options(call) if platform == "cpu" else {})
+
     def compiled(link: Link | None = None) -> Any:
         tree = program._replace(monitor=link), *others
-        return call_compiled(function, tree, lambda: bare_options(call), keep)
+        return call_compiled(function, tree, target, keep)
 
     # A solve may try a point outside the function's domain, and steps back from it.
     with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():

@@ -53,7 +53,7 @@ class TangentSystem:
         if algebra is None:
             last = self._least_squares(product, right)
         else:
-            first = self._by_factor(algebra, product, right)
+            first = algebra.on_platform(lambda chosen: self._by_factor(chosen, product, right))
             last = rarely(~first.holds, lambda b: self._least_squares(product, b), right, first)
         return jnp.where(last.holds, size * last.solution, jnp.nan)
 
@@ -63,9 +63,7 @@ class TangentSystem:
         if not (rows and plain and self.x.size + rows > FEW_UNKNOWNS):
             return None
         algebra = cheapest_algebra(problem, self.x, rows)
-        if not isinstance(algebra, Factoring) or algebra.on_host and jax.default_backend() != "cpu":
-            return None
-        return algebra
+        return algebra if isinstance(algebra, Factoring) else None
 
     def _by_factor(self, algebra: Factoring, product: Operator, right: Array) -> _Attempt:
         """The method's own factorization, of the matrix at the solution."""

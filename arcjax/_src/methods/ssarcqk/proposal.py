@@ -1,11 +1,9 @@
 """The next trial point: the composite step (3), cut to the radius and at the bounds."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import by_platform, computed_once, select
+from arcjax._src.kernels.control import computed_once, select
 from arcjax._src.kernels.linalg import dot, largest, norm, quotient
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.methods.ssarcqk import warm_start
@@ -32,11 +30,9 @@ def composite_parts(
     setting: Setting, state: State, model: Model, probe: Array, wanted: Array
 ) -> Parts:
     algebra, given = setting.algebra, (model, state.controls, probe, wanted)
-    by_products = functools.partial(projected_parts, algebra, setting.lanczos, *given)
     if not isinstance(algebra, Factoring):
-        return by_products()
-    by_factor = functools.partial(factored_parts, algebra, *given)
-    return by_platform(by_factor, by_products) if algebra.on_host else by_factor()
+        return projected_parts(algebra, setting.lanczos, *given)
+    return algebra.on_platform(lambda chosen: factored_parts(chosen, *given))
 
 
 def _shares(state: State, parts: Parts, lengths: Array, gradient: Array) -> Array:

@@ -1,0 +1,77 @@
+"""Where a bare call runs.
+
+A step on a GPU starts some hundred kernels and waits for the host several times, which takes about
+a millisecond however small the problem is. So a small problem runs on the CPU, unless the user has
+placed it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.backend
+from jax import lax
+from jax.extend import core
+
+from arcjax._src.config import is_outermost
+from arcjax._src.problem import jaxprs
+from arcjax._src.problem.call import Call
+from arcjax._src.problem.costs import cost_of
+from arcjax._src.problem.variables import Layout
+from arcjax._src.staging.functions import Staged
+
+# The CPU does about this many simple operations while a GPU takes its shortest step.
+SMALL_STEP = 2**20
+# A step evaluates the function's derivative once for each variable, or about this many times.
+MOST_TANGENTS = 16
+
+# Any other operation may be a kernel that exists only for the accelerator.
+_PORTABLE = {
+    primitive.name
+    for module in (core.primitives, lax, lax.linalg)
+    for primitive in vars(module).values()
+    if isinstance(primitive, core.Primitive)
+}
+_PORTABLE |= {"pure_callback", "debug_callback", "debug_print", "random_wrap", "random_unwrap"}
+# Equinox's loops, and so Diffrax's, are made of these.
+_PORTABLE |= {"unvmap_all", "unvmap_any", "unvmap_max", "select_if_vmap", "maybe_set"}
+_PORTABLE |= {"nonbatchable", "nondifferentiable_backward"}
+
+
+class Placement(NamedTuple):
+    platform: str | None  # `None` where only the lowering will tell
+    movable: bool = False  # it is an accelerator, but only by JAX's default
+
+
+def placement_of(arrays: Sequence[Any]) -> Placement:
+    """Where JAX would run a program on these arrays."""
+    if not is_outermost() or not jax.sharding.get_abstract_mesh().empty:
+        return Placement(None)
+    for array in arrays:
+        if isinstance(array, jax.Array) and array.committed:
+            return Placement(next(iter(array.devices())).platform)
+    if (chosen := jax.config.values["jax_default_device"]) is not None:
+        device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+        return Placement(device.platform)
+    platform = jax.default_backend()
+    return Placement(platform, platform != "cpu" and "cpu" in jax.extend.backend.backends())
+
+
+def _runs_on_cpu(equation: Any) -> bool:
+    algorithm = lax.DotAlgorithm | lax.DotAlgorithmPreset  # The CPU has only a few of these.
+    named = isinstance(equation.params.get("precision"), algorithm)
+    return equation.primitive.name in _PORTABLE and not named
+
+
+def suits_the_cpu(call: Call) -> bool:
+    """Whether the CPU would solve this staged call sooner than an accelerator."""
+    parts = jax.tree.leaves(call)
+    programs = [part.jaxpr for part in parts if type(part) is Staged]
+    if type(call.function) is not Staged:
+        return False
+    if not all(_runs_on_cpu(e) for program in programs for e in jaxprs.equations(program)):
+        return False
+    size = Layout(call.start).size
+    lanes = 1 if call.starts is None else len(call.starts)
+    evaluation = size + sum(cost_of(program).total for program in programs)
+    return lanes * min(size, MOST_TANGENTS) * evaluation <= SMALL_STEP

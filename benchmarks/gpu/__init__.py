@@ -1,0 +1,1 @@
+"""Right answers and then speed on a GPU, in one command: `python -m benchmarks.gpu`."""
