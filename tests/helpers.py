@@ -8,6 +8,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+import arcjax
 
 ROOT = Path(__file__).parent.parent
 
@@ -23,6 +27,22 @@ def close(actual, expected, tolerance=1e-8):
 def solved(result, x, tolerance=1e-8):
     assert result.success, result.message
     close(result.x, x, tolerance)
+
+
+def heating(side):
+    """The least heating of a plate that brings it near a given temperature."""
+    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
+    laplacian = scipy.sparse.kronsum(line, line).tocsc()
+
+    def eq(x, level):
+        y = jnp.pad(x[0], 1)
+        return 4 * x[0] - y[2:, 1:-1] - y[:-2, 1:-1] - y[1:-1, 2:] - y[1:-1, :-2] - x[1]
+
+    cost = lambda x, level: jnp.sum((x[0] - level) ** 2 + x[1] ** 2)
+    solve = lambda level: arcjax.minimize(cost, np.zeros((2, side, side)), (level,), eq=eq)
+    normal = scipy.sparse.eye_array(side**2) + laplacian @ laplacian
+    state = scipy.sparse.linalg.spsolve(normal.tocsc(), np.ones(side**2))
+    return solve, np.stack([state, laplacian @ state]).reshape(2, side, side)
 
 
 def run_examples(page, wanted):

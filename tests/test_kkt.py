@@ -6,14 +6,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse
-from helpers import close, solved
+from helpers import close, heating, solved
 
 import arcjax
+from arcjax._src.config import known_platform
+from arcjax._src.kernels.banded import band_factor
 from arcjax._src.kernels.matrices import Sparse
 from arcjax._src.kernels.refinement import refine
 from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.colouring import Colouring
+from arcjax._src.kkt.dense import Densified
 from arcjax._src.kkt.general import General
 
 SIZE, ROWS = 160, 70
@@ -34,52 +38,91 @@ def band(colouring, interleaved=False):
     return Band(colouring, Variables(colouring), interleaved)
 
 
-@pytest.mark.parametrize("kind", [band, functools.partial(band, interleaved=True), General])
-@pytest.mark.usefixtures("standard_promotion")
-def test_a_factor_solves_and_tells_the_inertia(kind):
+DUAL = np.full(ROWS, 0.01)
+RIGHT = np.random.default_rng(1).normal(size=(2, SIZE + ROWS))
+interleaved = functools.partial(band, interleaved=True)
+
+
+def kkt_solver(kind):
+    """As functions of a shift: the factor's verdict and solution, and the whole matrix."""
     hessian, jacobian = bordered_matrices()
     colouring = Colouring(*(scipy.sparse.csr_array(part != 0) for part in (hessian, jacobian)))
     stored = [
         Sparse(jnp.asarray(whole[at.rows, at.columns]), at)
         for whole, at in ((hessian, colouring.hessian), (jacobian, colouring.jacobian))
     ]
-    elimination, dual = kind(colouring), jnp.full(ROWS, 0.01)
-    right = jnp.asarray(np.random.default_rng(1).normal(size=(2, SIZE + ROWS)))
+    elimination, right = kind(colouring), jnp.asarray(RIGHT)
 
     @jax.jit
     def solve(shift):
-        factored = elimination.factor(*stored, jnp.full(SIZE, shift), dual)
+        factored = elimination.factor(*stored, jnp.full(SIZE, shift), jnp.asarray(DUAL))
         return factored.definite, jnp.hstack(factored.solve(right[:, :SIZE], right[:, SIZE:]))
 
-    least = -np.linalg.eigvalsh(hessian + jacobian.T / dual @ jacobian)[0]
-    assert not solve(least - 1e-3)[0] and solve(least + 1e-3)[0]
-    shifted = hessian + (least + 1) * np.eye(SIZE)
-    whole = np.block([[shifted, -jacobian.T], [jacobian, np.diag(dual)]])
-    close(solve(least + 1)[1], np.linalg.solve(whole, right.T).T)
+    def whole(shift):
+        return np.block([[hessian + shift * np.eye(SIZE), -jacobian.T], [jacobian, np.diag(DUAL)]])
+
+    return solve, whole
 
 
-def heating(side):
-    """The least heating of a plate that brings it near a given temperature."""
-    line = scipy.sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(side, side))
-    laplacian = scipy.sparse.kronsum(line, line).tocsc()
+@pytest.mark.parametrize(
+    ("kind", "platform"),
+    [(kind, None) for kind in (band, interleaved, General)]
+    + [(kind, "gpu") for kind in (band, interleaved, Densified)],
+)
+@pytest.mark.usefixtures("standard_promotion")
+def test_a_factor_solves_and_tells_the_inertia(kind, platform):
+    hessian, jacobian = bordered_matrices()
+    solve, whole = kkt_solver(kind)
+    least = -np.linalg.eigvalsh(hessian + jacobian.T / DUAL @ jacobian)[0]
+    with known_platform(platform):
+        assert not solve(least - 1e-3)[0] and solve(least + 1e-3)[0]
+        assert not solve(np.nan)[0]
+        close(solve(least + 1)[1], np.linalg.solve(whole(least + 1), RIGHT.T).T)
 
-    def eq(x, level):
-        y = jnp.pad(x[0], 1)
-        return 4 * x[0] - y[2:, 1:-1] - y[:-2, 1:-1] - y[1:-1, 2:] - y[1:-1, :-2] - x[1]
 
-    cost = lambda x, level: jnp.sum((x[0] - level) ** 2 + x[1] ** 2)
-    solve = lambda level: arcjax.minimize(cost, np.zeros((2, side, side)), (level,), eq=eq)
-    normal = scipy.sparse.eye_array(side**2) + laplacian @ laplacian
-    state = scipy.sparse.linalg.spsolve(normal.tocsc(), np.ones(side**2))
-    return solve, np.stack([state, laplacian @ state]).reshape(2, side, side)
+@pytest.mark.parametrize(("size", "width"), [(1, 1), (2, 1), (7, 3), (16, 2), (19, 2), (100, 20)])
+@pytest.mark.usefixtures("standard_promotion")
+def test_cyclic_reduction_of_an_indefinite_band_of_any_length(size, width):
+    random = np.random.default_rng(size)
+    entries = random.normal(size=(size, width + 1))
+    entries[:, 0] = 3 * width * random.choice([-1, 1], size)
+    lower = sum(np.diag(entries[: size - k, k], -k) for k in range(min(width + 1, size)))
+    matrix, right = lower + np.tril(lower, -1).T, random.normal(size=(size, 3))
+    blocks = np.minimum(np.arange(size + -size % width), size).reshape(-1, width)
+
+    @jax.jit
+    def solve(entries):
+        factor = band_factor(entries, blocks)
+        return factor.negative, factor.solve(jnp.asarray(right))
+
+    with known_platform("gpu"):
+        negative, solution = solve(entries)
+    assert negative == np.sum(np.linalg.eigvalsh(matrix) < 0)
+    close(solution, np.linalg.solve(matrix, right))
 
 
-def test_a_mesh_is_factored_on_the_host_and_by_products_elsewhere():
+def test_a_mesh_is_factored_on_the_host():
     solve, expected = heating(45)
     traced = jax.jit(solve).trace(1.0)
     assert "callback" in traced.lower().as_text()
-    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
     solved(traced.lower().compile()(1.0), expected)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_each_lane_keeps_its_own_host_factor(monkeypatch):
+    updates = []
+
+    class Counting(qdldl.Solver):
+        def update(self, *given, **keywords):
+            updates.append(self)
+            super().update(*given, **keywords)
+
+    monkeypatch.setattr(qdldl, "Solver", Counting)
+    solve, whole = kkt_solver(General)
+    shifts = np.array([[30.0, 40], [50, 60]])
+    found = jax.vmap(jax.vmap(solve))(shifts)[1]
+    close(found, [[np.linalg.solve(whole(s), RIGHT.T).T for s in row] for row in shifts])
+    assert len(updates) == 4
 
 
 def test_the_host_factor_gives_derivatives_in_a_block_of_64_bit_mode():

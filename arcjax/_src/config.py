@@ -25,9 +25,25 @@ def full_precision() -> Any:
     return jax.default_matmul_precision("highest")
 
 
+def has_chosen_precision() -> bool:
+    return jax.config.values["jax_default_matmul_precision"] is not None
+
+
 def users_precision() -> Any:
-    chosen = jax.config.values["jax_default_matmul_precision"]
-    return contextlib.nullcontext() if chosen else full_precision()
+    return contextlib.nullcontext() if has_chosen_precision() else full_precision()
+
+
+def default_platform() -> str:
+    """Where JAX runs a program whose arrays are committed to no device."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        chosen = jax.local_devices(backend=chosen)[0]
+    return chosen.platform
+
+
+def likely_platform() -> str:
+    """For a choice that changes only the speed, and that would cost a second trace to leave open."""
+    return known_platform.value or default_platform()
 
 
 def is_outermost() -> bool:

@@ -42,6 +42,18 @@ def convex(method, size, rows=None):
     solved(solve(matrix), best)
 
 
+def tensor_cores():
+    """Its first steps round their products, and its answer must not show that."""
+    random = np.random.default_rng(0)
+    rows = random.normal(size=(2**14, 256)) * np.geomspace(0.3, 1, 256)
+    values = rows @ random.normal(size=(256, 512)) / 16 + random.normal(size=(2**14, 512))
+    best, squares, *_ = np.linalg.lstsq(rows, values)
+    loss = lambda w, rows, values: jnp.sum((rows @ w - values) ** 2)
+    result = jax.jit(lambda *data: arcjax.minimize(loss, 0 * best, data))(rows, values)
+    solved(result, best, 0.6)
+    close(result.fun, squares.sum(), 0.8)
+
+
 POINT = np.array([1.0, -2, 3, 0.5])
 DIRECTION = POINT / np.linalg.norm(POINT)
 ON_SPHERE = {"eq": lambda x, _: x @ x - 1}
@@ -275,6 +287,7 @@ CHECKS = {
         "ARC, 50 variables": check(convex, None, 50),
         "ARC, sampled Hessian": check(convex, None, 30, 100_000),
         "ARC, secant steps": check(convex, None, 2500),
+        "ARC, tensor cores": tensor_cores,
         "Lanczos": check(convex, arcjax.ARC(subproblem=LANCZOS), 300),
         "LBFGS": check(convex, arcjax.ARC(hessian=arcjax.LBFGS()), 20),
         "ARC as published": check(convex, arcjax.ARC.as_published(), 6),

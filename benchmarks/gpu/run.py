@@ -36,8 +36,6 @@ def failure(kind, name, dtype):
 def compiled_race(task):
     """The race, and for each solver its compiled program and the arguments on its device."""
     jax.config.update("jax_enable_x64", True)
-    # The peers would otherwise round their products more coarsely than arcjax does.
-    jax.config.update("jax_default_matmul_precision", "highest")
     race = WORKLOADS[task](full=jax.default_backend() != "cpu")
     programs = {}
     for name, solver in race.solvers.items():

@@ -166,11 +166,14 @@ def classifier(full):
             rows = jax.nn.gelu(jax.vmap(layer)(rows))
         return optax.softmax_cross_entropy_with_integer_labels(jax.vmap(last)(rows), labels).mean()
 
+    precise = jax.default_matmul_precision("highest")(loss)
     solvers = {
         "arcjax": lambda w, *data: answer(arcjax.minimize(loss, w, data, target=1e-3)),
         "Optax L-BFGS": to_loss(optax.lbfgs(), loss, 1e-3, 2000),
+        "Optax L-BFGS, at full precision": to_loss(optax.lbfgs(), precise, 1e-3, 2000),
     }
-    return Race(solvers, (start, rows, labels), lambda w: loss(w, rows, labels) <= 1.001e-3)
+    # By default Optax sees the loss through TF32, and may stop a little short.
+    return Race(solvers, (start, rows, labels), lambda w: precise(w, rows, labels) <= 1.02e-3)
 
 
 def mpc(full):
@@ -199,13 +202,9 @@ def mpc(full):
 EVALUATION_PASSES, PRODUCT_PASSES = 4, 11
 
 
-def unknowns(full):
-    """Rosenbrock's valleys in 10⁸ variables, in float32, to a root mean square slope of 1e-4."""
-    size = 10**8 if full else 10**5
-    tol = 1e-4 * size**0.5
-    valleys = lambda x: rosenbrock(*x.reshape(2, -1))
-    offsets = jax.random.uniform(jax.random.key(0), (2, size // 2), np.float32, -0.01, 0.01)
-    start = (np.float32([[-1.2], [1]]) + offsets).ravel()
+def against_the_memory(fun, start):
+    """A solve of `fun(x, start)` to a root mean square slope of 1e-4."""
+    tol = 1e-4 * start.size**0.5
 
     def limit(stats):
         copies = 20
@@ -214,9 +213,30 @@ def unknowns(full):
         passes = EVALUATION_PASSES * stats.f_evals + PRODUCT_PASSES * stats.hessian_products
         return float(passes * one_pass)
 
-    solvers = {"arcjax": lambda x: answer(arcjax.minimize(valleys, x, tol=tol))}
-    accurate = jax.jit(lambda x: jnp.linalg.norm(jax.grad(valleys)(x)) <= 1.01 * tol)
-    return Race(solvers, (start,), accurate, limit)
+    solvers = {"arcjax": lambda x: answer(arcjax.minimize(fun, x, (x,), tol=tol))}
+    slope = jax.jit(lambda x, start: jnp.linalg.norm(jax.grad(fun)(x, start)))
+    return Race(solvers, (start,), lambda x: slope(x, start) <= 1.01 * tol, limit)
+
+
+def valleys(full):
+    """Rosenbrock's valleys in 10⁸ variables, in float32. A step takes about two products."""
+    pairs = 5 * 10**7 if full else 50_000
+    offsets = jax.random.uniform(jax.random.key(0), (2, pairs), np.float32, -0.01, 0.01)
+    start = (np.float32([[-1.2], [1]]) + offsets).ravel()
+    return against_the_memory(lambda x, _: rosenbrock(*x.reshape(2, -1)), start)
+
+
+def denoising(full):
+    """An image of 10⁸ pixels under a smoothed total variation, in float32. A step takes many."""
+    side = 10**4 if full else 300
+    stripes = jnp.float32(jnp.arange(side) // 50 % 2)
+    noise = 0.1 * jax.random.normal(jax.random.key(0), (side, side), np.float32)
+
+    def fun(image, seen):
+        edges = (jnp.sum(jnp.sqrt(0.01 + jnp.diff(image, axis=a) ** 2)) for a in (0, 1))
+        return jnp.sum((image - seen) ** 2) / 2 + sum(edges)
+
+    return against_the_memory(fun, jnp.outer(stripes, stripes) + noise)
 
 
 def small(full):
@@ -232,5 +252,6 @@ def small(full):
 
 ON_THE_CPU = "arcjax on the CPU"
 WORKLOADS = {
-    task.__name__: task for task in (fits, regression, pinn, classifier, mpc, unknowns, small)
+    task.__name__: task
+    for task in (fits, regression, pinn, classifier, mpc, valleys, denoising, small)
 }

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import fori_loop, skipping
+from arcjax._src.kernels.control import by_platform, fori_loop
 from arcjax._src.kernels.linalg import dot, finite_or_zero
 
 EARLIER = 2
@@ -23,8 +23,7 @@ class Block(NamedTuple):
     continued: Array  # whether there were earlier blocks
 
     def iterate(self) -> Array:
-        at_once = lambda: self._coefficients()[0] @ self.vectors
-        return skipping(self.vectors.shape[1], self._by_rows, at_once)
+        return by_platform(self._by_rows, lambda: self._coefficients()[0] @ self.vectors)
 
     def folded(self) -> Array:
         """The vectors, with the first two standing for this block too."""
@@ -42,7 +41,7 @@ class Block(NamedTuple):
         return dot(jnp.stack([weights, rows == self.end - 1])[:, None], directions)
 
     def _by_rows(self) -> Array:
-        """The iterate, without reading the unused rows."""
+        """The CPU gains more by skipping the unused rows than it loses to the loop."""
 
         def add(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             row = self.end - 1 - done

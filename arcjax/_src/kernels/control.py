@@ -125,15 +125,8 @@ def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T)
     """`function()`, a pass over `size` entries, whose result matters only if `needed`."""
     if size < LONG_PASS:
         return function()
-    return skipping(size, lambda: cond(needed, function, lambda: otherwise), function)
-
-
-def skipping(size: int, branching: Callable[[], T], straight: Callable[[], T]) -> T:
-    """Of two ways to one result, the first saves passes over `size` entries by branches or loops.
-
-    The CPU always takes it, and an accelerator only where a pass outlasts a wait for the host.
-    """
-    return branching() if size >= LONG_ACCELERATED_PASS else by_platform(branching, straight)
+    branch = lambda: cond(needed, function, lambda: otherwise)
+    return branch() if size >= LONG_ACCELERATED_PASS else by_platform(branch, function)
 
 
 def differentiable_where(condition: Array, function: Callable[..., T], *arguments: Any) -> T:

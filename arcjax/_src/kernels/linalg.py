@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src.kernels.control import computed_once, while_loop
+from arcjax._src.kernels.control import by_platform, computed_once, while_loop
 
 Operator = Callable[[Array], Array]
 
@@ -173,6 +173,8 @@ def matmul(left: Array, right: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     if len(rows) <= FEW_ROWS and LONGEST_FUSED < rows.shape[1] <= SMALL_PRODUCT // len(rows):
-        # XLA has its own code for a matrix times a vector, so no library is called.
-        return lax.map(lambda row: rows @ row, rows)
+        # Neither calls a library: on the CPU, XLA has its own code for a matrix times a vector.
+        return by_platform(
+            lambda: lax.map(lambda row: rows @ row, rows), lambda: dot(rows[:, None], rows)
+        )
     return matmul(rows, rows.T)

@@ -41,6 +41,8 @@ class Problem(eqx.Module):
     cost: Cost = eqx.field(static=True, default=Cost())
     smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
     cusps: bool = eqx.field(static=True, default=False)  # whether a slope can be infinite
+    # Whether the user left the precision of matrix products to JAX's default.
+    may_round: bool = eqx.field(static=True, default=False)
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
     patterns: Callable[[], tuple[Any, Any]] = eqx.field(static=True, default=lambda: (None, None))
     domain: Domain | None = None

@@ -1,11 +1,11 @@
 """What a function costs, estimated from its jaxpr. Choices between algorithms rest on this."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 from jax.extend import core
 
+from arcjax._src.kernels.matmul_precision import multiplications
 from arcjax._src.parts.costs import MULTIPLICATIONS, Cost
 from arcjax._src.problem import jaxprs
 from arcjax._src.rows.sampling import count_rows
@@ -26,25 +26,14 @@ def _size(var: Any) -> int:
     return getattr(var.aval, "size", 1)
 
 
-def _multiplications(equation: Any) -> int:
-    name, entries = equation.primitive.name, sum(map(_size, equation.outvars))
-    if name == "dot_general":
-        (contracted, _), _ = equation.params["dimension_numbers"]
-        return entries * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-    if name == "conv_general_dilated":
-        kernel, layout = equation.invars[1], equation.params["dimension_numbers"].rhs_spec
-        return entries * _size(kernel) // max(kernel.aval.shape[layout[0]], 1)
-    return 0
-
-
 def _of_operation(equation: Any, moving: Sequence[bool]) -> Cost:
     units = _UNITS.get(equation.primitive.name, 1)
     written = max(map(_size, equation.outvars), default=0)
-    if not (multiplications := _multiplications(equation)):
+    if not (count := multiplications(equation)):
         return Cost(0, units * written)
     read = [_size(var) for var in equation.invars]
     data = sum(size for size, moves in zip(read, moving, strict=True) if not moves)
-    return Cost(data, max(sum(read) - data, written) + multiplications / MULTIPLICATIONS)
+    return Cost(data, max(sum(read) - data, written) + count / MULTIPLICATIONS)
 
 
 def _of_call(equation: Any, moving: list[bool], bodies: list[Any]) -> Cost:

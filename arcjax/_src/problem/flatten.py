@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.config import has_chosen_precision
 from arcjax._src.kernels import convex
 from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds
@@ -63,6 +64,7 @@ class Flattened:
             cost=function.cost._replace(width=max(part.cost.width for part in traced)),
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
+            may_round=not has_chosen_precision(),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
             domain=domain,
             eq=eq,

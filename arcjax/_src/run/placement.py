@@ -13,7 +13,7 @@ import jax.extend.backend
 from jax import lax
 from jax.extend import core
 
-from arcjax._src.config import is_outermost
+from arcjax._src.config import default_platform, is_outermost
 from arcjax._src.problem import jaxprs
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.costs import cost_of
@@ -50,11 +50,10 @@ def placement_of(arrays: Sequence[Any]) -> Placement:
     for array in arrays:
         if isinstance(array, jax.Array) and array.committed:
             return Placement(next(iter(array.devices())).platform)
-    if (chosen := jax.config.values["jax_default_device"]) is not None:
-        device = jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
-        return Placement(device.platform)
-    platform = jax.default_backend()
-    return Placement(platform, platform != "cpu" and "cpu" in jax.extend.backend.backends())
+    platform = default_platform()
+    if platform == "cpu" or jax.config.values["jax_default_device"] is not None:
+        return Placement(platform)
+    return Placement(platform, movable="cpu" in jax.extend.backend.backends())
 
 
 def _runs_on_cpu(equation: Any) -> bool:

@@ -14,6 +14,7 @@ from arcjax._src.methods.arp.algorithm import Regularization
 from arcjax._src.methods.arp.economical import Economical
 from arcjax._src.methods.arp.economy import Economy
 from arcjax._src.methods.arp.higher_order import HigherOrder
+from arcjax._src.methods.arp.rounded import RoundedAtFirst
 from arcjax._src.parts import evaluations, gauss_newton, models, norms, ratios, sigma, steps, stops
 from arcjax._src.parts.acceleration import Accelerated
 from arcjax._src.parts.deferred import Deferred, SampledProducts
@@ -108,7 +109,7 @@ class Choices:
         if self.economy is None:
             return Regularization(*parts)
         secant = SecantSteps(self.economy.pairs, self.update, model.dense)
-        return Economical(*parts, secant, self.economy)
+        return (RoundedAtFirst if self.economy.rounds else Economical)(*parts, secant, self.economy)
 
     @property
     def _measure(self) -> steps.Criticality:

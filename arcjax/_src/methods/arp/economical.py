@@ -45,6 +45,7 @@ class Ledger(NamedTuple):
     allowed: Array  # secant steps until the next purchase
     spent: Array
     over: Array  # there are to be no more secant steps
+    failures: Array | None = None  # steps in a row, for `RoundedAtFirst`
 
 
 class Memory(NamedTuple):

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from arcjax._src.config import likely_platform
+from arcjax._src.kernels.matmul_precision import gains_by_tensor_cores
 from arcjax._src.parts.costs import Cost
 from arcjax._src.parts.problem import Problem
 
@@ -27,10 +29,15 @@ COSTLY_PER_VARIABLE = 128
 # A pair is worth its work if the function costs this much for each variable: while the pairs fit
 # in so many bytes of cache, and beyond that.
 PAIR_IN_CACHE, CACHE_BYTES, PAIR_IN_MEMORY = 2, 2**21, 24
+# An accelerator reads so many bytes of pairs in a small part of its shortest step.
+ACCELERATED_PAIR_BYTES = 2**25
 # More pairs gain little. Their memory is limited too, though never to fewer than the first.
 FEWEST_PAIRS, MOST_PAIRS, PAIR_BYTES = 5, 200, 2**28
 # Up to this many variables for each pair, a full matrix takes about as long as the pairs do.
 FULL_PER_PAIR = 3
+
+# Below this cost, the products in a gradient take less of a GPU's time than the rest of a step.
+WORTH_ROUNDING = 2**26
 
 # A model of a hundred rows costs this much for each variable, and a stencil or a sparse sum less.
 FIT_PER_VARIABLE = 80
@@ -48,6 +55,7 @@ class Economy(NamedTuple):
     stride: int  # a sample holds one row in this many
     whole: float  # the price of curvature from all rows
     sample: float
+    rounds: bool  # whether the first steps may use a GPU's tensor cores
 
 
 def _is_costly(cost: Cost, size: int) -> bool:
@@ -76,13 +84,16 @@ def economy(problem: Problem, x: Array) -> Economy | None:
     cost, size = problem.cost, x.size
     if not _is_costly(cost, size) or problem.domain is not None:
         return None
-    pairs, stride = _pairs(cost, x), _stride(cost, size)
+    pairs = _pairs(cost, x)
+    stride = _stride(cost, size)
+    rounds = problem.may_round and likely_platform() == "gpu" and cost.total >= WORTH_ROUNDING
+    rounds = rounds and gains_by_tensor_cores(problem.function, x)
     if not is_dense(problem, size, 2, kept=True):
         pairs = None if size <= FULL_PER_PAIR * pairs else pairs
-        return Economy(pairs, stride, PRODUCTS, PRODUCTS / stride)
+        return Economy(pairs, stride, PRODUCTS, PRODUCTS / stride, rounds)
     if problem.squares or cost.of_hessian(size) < CHEAPEST_KEPT:
         return None
-    return Economy(pairs, stride, cost.of_hessian(size), cost.of_hessian(size, stride))
+    return Economy(pairs, stride, cost.of_hessian(size), cost.of_hessian(size, stride), rounds)
 
 
 def _pairs(cost: Cost, x: Array) -> int:
@@ -92,6 +103,8 @@ def _pairs(cost: Cost, x: Array) -> int:
 
     pair = 2 * x.size * x.dtype.itemsize
     cached = min(worth(PAIR_IN_CACHE), CACHE_BYTES / pair)
+    if likely_platform() != "cpu":
+        cached = ACCELERATED_PAIR_BYTES / pair
     stored = min(worth(PAIR_IN_MEMORY), PAIR_BYTES / pair)
     return int(min(max(cached, stored, FEWEST_PAIRS), MOST_PAIRS))
 
