@@ -13,7 +13,7 @@ SLOW += reuse singularities accelerators
 LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
 LOWEST += optax bad_input nnx
 
-.PHONY: demo test test-slow test-lowest lint docs bench notebooks
+.PHONY: demo test test-slow test-lowest lint docs bench gpu notebooks
 
 demo: .venv/demo
 	$(BIN)/python examples/digits.py
@@ -35,9 +35,15 @@ lint: .venv/dev
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
 
+# The extra for the CUDA version of this machine's driver, if it has one.
+CUDA = $(shell nvidia-smi 2>/dev/null | sed -n 's|.*CUDA Version: \(1[23]\).*|.venv/cuda\1|p')
+
 # Some benchmarks start a second process, which needs its share of a GPU's memory.
-bench: .venv/bench $(if $(shell nvidia-smi -L 2>/dev/null | grep '^GPU'),.venv/cuda)
+bench: .venv/bench $(CUDA)
 	XLA_PYTHON_CLIENT_PREALLOCATE=false $(BIN)/python -m benchmarks $(ARGS)
+
+gpu: .venv/peers $(CUDA)
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 notebooks: .venv/notebooks
 	$(BIN)/jupyter lab notebooks

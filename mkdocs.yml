@@ -8,6 +8,7 @@ nav:
   - fitting.md
   - learning.md
   - jax.md
+  - gpu.md
   - long-runs.md
   - migrating.md
   - research.md

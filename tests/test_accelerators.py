@@ -11,9 +11,10 @@ from jax.experimental import pallas
 from tensor_cores import with_tf32
 
 import arcjax
+from arcjax._src.config import known_platform
 from arcjax._src.kernels import matmul_precision
 from arcjax._src.methods.arp import economy
-from arcjax._src.run import batching, compiled, placement, solve
+from arcjax._src.run import batching, compiled, placement, solve, stragglers
 from arcjax._src.run.placement import Placement
 
 
@@ -22,6 +23,8 @@ def as_on_a_gpu(monkeypatch):
     """Solves take a GPU's branches, and run on the CPU."""
     monkeypatch.setattr(compiled, "placement_of", lambda arrays: Placement("gpu"))
     monkeypatch.setattr(compiled, "_programs", [])
+    with known_platform("gpu"):
+        yield
 
 
 def for_cuda(function, *arguments):
@@ -99,8 +102,43 @@ def test_lanes_go_in_groups_where_their_factors_would_not_fit(monkeypatch):
     assert "tensor<4x20x20xf64>" in text and "tensor<11x20x20xf64>" not in text
 
 
-def test_a_matrix_free_solve_calls_no_library():
-    text = for_cuda(lambda x: arcjax.minimize(rosenbrock, x).x, np.zeros(5000))
+@pytest.mark.usefixtures("as_on_a_gpu")
+@pytest.mark.parametrize("least_bytes", [0, 2**28])
+def test_the_slowest_lanes_end_as_they_would_alone(monkeypatch, least_bytes):
+    monkeypatch.setattr(stragglers, "LARGE_CARRY", least_bytes)
+
+    def solve(center, start):
+        return arcjax.minimize(lambda x: rosenbrock(x - center), start, history=True, max_steps=40)
+
+    random = np.random.default_rng(0)
+    centers = random.normal(size=(43, 2))
+    starts = centers + 1 + np.geomspace(1e-3, 30, 43)[:, None] * random.normal(size=(43, 2))
+    starts[5] = np.nan
+    batch = jax.jit(jax.vmap(solve)).trace(centers, starts)
+    assert ("f64[5,2]" in str(batch.jaxpr)) == (least_bytes == 0)
+    results = batch.lower().compile()(centers, starts)
+    alone = [jax.jit(solve)(*lane) for lane in zip(centers, starts, strict=True)]
+    assert {int(one.status) for one in alone} == {
+        arcjax.Status[name] for name in ("CONVERGED", "MAX_STEPS", "NONFINITE")
+    }
+    close(results.x[results.success], centers[results.success] + 1)
+    for name in ("x", "status"):
+        close(getattr(results, name), [getattr(one, name) for one in alone], 1e-6)
+    close(results.history.fun[:, :3], [one.history.fun[:3] for one in alone])
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda x: arcjax.minimize(rosenbrock, x),
+        lambda x: arcjax.minimize(rosenbrock, x[:50]),
+        lambda x: arcjax.least_squares(lambda x: jnp.cumsum(x**2) - 1, x[:50]),
+        lambda x: arcjax.minimize(rosenbrock, x[:300], eq=lambda x: [jnp.diff(x[::2]), x.sum()]),
+    ],
+    ids=["matrix-free", "dense", "residuals", "band with a border"],
+)
+def test_a_solve_calls_no_library_solver(solve):
+    text = for_cuda(lambda x: solve(x).x, np.zeros(5000))
     assert "custom_call" not in text and "triangular_solve" not in text
 
 
@@ -127,6 +165,8 @@ def test_only_a_small_and_portable_problem_moves_to_the_cpu(monkeypatch):
     assert moves_to_the_cpu(monkeypatch, rosenbrock, start, eq=lambda x: jax.nn.softplus(x[0]) - 1)
     assert not moves_to_the_cpu(monkeypatch, rosenbrock, np.zeros(10**6))
     assert not moves_to_the_cpu(monkeypatch, rosenbrock, start, eq=lambda x: jnp.sum(rows @ x))
+    table = jnp.asarray(rows)
+    assert not moves_to_the_cpu(monkeypatch, lambda x: jnp.sum((table[0] - x) ** 2), start)
     assert not moves_to_the_cpu(monkeypatch, lambda x: jnp.sum(kernel(x)), start)
 
 

@@ -42,7 +42,7 @@ def default_platform() -> str:
 
 
 def likely_platform() -> str:
-    """For a choice that changes only the speed, and that would cost a second trace to leave open."""
+    """For a choice that changes only the speed, and would cost a second trace to leave open."""
     return known_platform.value or default_platform()
 
 

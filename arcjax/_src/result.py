@@ -102,7 +102,7 @@ class History:
     def _columns(self) -> dict[str, np.ndarray]:
         if self.fun.ndim != 1:
             raise ValueError("This history is a batch; pick one lane first, with jax.tree.map.")
-        used = max(1, int(np.sum(np.isfinite(self.sigma))))
+        used = max(1, int(np.sum(np.isfinite(np.asarray(self.sigma)))))
         columns = vars(self) | ({} if self.stats is None else vars(self.stats))
         names = [name for name in columns if name not in ("x", "stats", "steps")]
         return {name: np.asarray(columns[name])[:used] for name in names}

@@ -1,6 +1,7 @@
 """NumPy arrays of a dtype that JAX takes."""
 
 import datetime
+import math
 import numbers
 from typing import Any
 
@@ -39,7 +40,7 @@ def at_most_double(array: Any) -> Any:
 
 
 def is_absent(entry: Any) -> bool:
-    return type(entry).__name__ in _ABSENT or (isinstance(entry, float) and np.isnan(entry))
+    return type(entry).__name__ in _ABSENT or (isinstance(entry, float) and math.isnan(entry))
 
 
 def from_objects(array: np.ndarray) -> np.ndarray:

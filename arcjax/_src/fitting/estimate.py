@@ -157,7 +157,7 @@ class Estimate(abc.ABC):
     def _pair(self) -> tuple[Any, Array]:
         """The two alone would not show a failure."""
         known = not self._warn_of_failure() and not checks.is_traced(self.covariance)
-        if known and not np.isfinite(self.covariance).all():
+        if known and not np.isfinite(np.asarray(self.covariance)).all():
             checks.warn(report.NO_COVARIANCE)
         return self.params, self.covariance
 

@@ -1,4 +1,4 @@
-"""LDLᵀ without pivoting for a symmetric band matrix.
+"""LDLᵀ without pivoting for a symmetric band matrix, which may have a dense border.
 
 The CPU eliminates one row after another, which takes the least work. An accelerator would start
 kernels for each row, so it uses cyclic reduction.
@@ -13,7 +13,7 @@ from jax import Array
 from arcjax._src.kernels import cyclic_reduction
 from arcjax._src.kernels.control import by_platform, on_each_platform, scan
 from arcjax._src.kernels.cyclic_reduction import Level
-from arcjax._src.kernels.linalg import Operator
+from arcjax._src.kernels.linalg import Operator, eigh, quotient
 from arcjax._src.kernels.matrices import take
 
 
@@ -44,6 +44,38 @@ def band_factor(band: Array, blocks: np.ndarray) -> BandFactor:
         lambda: _count_negative(jnp.concatenate([level.pivots for level in levels])),
     )
     return BandFactor(negative, solve)
+
+
+def with_border(factor: BandFactor, edge: Array, corner: Array) -> BandFactor:
+    """The factor of [[B, edge], [edgeᵀ, corner]], from that of B and its Schur complement's."""
+    size = len(edge)
+    reach = factor.solve(edge)
+    complement = _small_factor(corner - edge.T @ reach)
+
+    def solve(right: Array) -> Array:
+        outer = complement.solve(right[size:] - reach.T @ right[:size])
+        return jnp.concatenate([factor.solve(right[:size]) - reach @ outer, outer])
+
+    return BandFactor(factor.negative + complement.negative, solve)
+
+
+def _small_factor(matrix: Array) -> BandFactor:
+    """By eigenvalues on the CPU. An accelerator eliminates, to keep a library out of its loops."""
+
+    def decomposed() -> tuple[Array, Array]:
+        scale = quotient(1, jnp.sqrt(jnp.abs(jnp.diagonal(matrix))), 1)
+        values, vectors = eigh(scale[:, None] * matrix * scale)
+        return values, scale[:, None] * vectors
+
+    def eliminated() -> tuple[Array, Array]:
+        (level,) = cyclic_reduction.factor(matrix[None], jnp.zeros_like(matrix[None]))
+        return level.pivots[0], level.inverse[0].T
+
+    # Either way the inverse is V·diag(values)⁻¹·Vᵀ, and the values have the matrix's inertia.
+    values, vectors = by_platform(decomposed, eliminated)
+    return BandFactor(
+        _count_negative(values), lambda right: vectors @ (vectors.T @ right / values[:, None])
+    )
 
 
 def _count_negative(pivots: Array) -> Array:

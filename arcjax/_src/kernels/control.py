@@ -49,9 +49,11 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T
     return lax.while_loop(going, step, cast(start))
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T) -> T:
+def fori_loop(
+    lower: Any, upper: Any, body: Callable[[Any, T], T], start: T, unroll: int | None = None
+) -> T:
     step, cast = _varying_alike(body, upper, start)
-    return lax.fori_loop(lower, upper, step, cast(start))
+    return lax.fori_loop(lower, upper, step, cast(start), unroll=unroll)
 
 
 def scan(body: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:

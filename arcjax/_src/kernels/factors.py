@@ -1,5 +1,6 @@
 """Cholesky factors of dense, Gram and tridiagonal matrices."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,12 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import computed_once, fori_loop, rarely
+from arcjax._src.kernels.control import by_platform, computed_once, fori_loop, rarely
 from arcjax._src.kernels.linalg import Operator, dot, gram, matmul
 from arcjax._src.kernels.precision import Precision
 
 # Up to this size, elimination in array operations beats a call to LAPACK, most of all under vmap.
 UNROLLED_UP_TO = 12
+# An accelerator eliminates up to this size, since XLA cannot keep a loop on the device if it calls
+# a library's solver. It takes so many pivots in each trip, to start their kernels together.
+ACCELERATED_UP_TO, PIVOTS_PER_TRIP = 64, 8
 # A pivot this many times the shift has two digits, which is enough for a step.
 SOUND = 100
 
@@ -47,11 +51,20 @@ def _inverse(lower: Array) -> Array:
     return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
 
 
+def _by_size(size: int, eliminated: Callable[[], Array], library: Callable[[], Array]) -> Array:
+    """The first where a factor is L⁻¹, from array operations, and else the second, for L."""
+    if size <= UNROLLED_UP_TO:
+        return eliminated()
+    return by_platform(library, eliminated) if size <= ACCELERATED_UP_TO else library()
+
+
 def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹, with NaN in it unless the matrix is positive definite."""
+    return _by_size(len(matrix), lambda: _eliminated(matrix), lambda: _inverse(cholesky(matrix)))
+
+
+def _eliminated(matrix: Array) -> Array:
     size = len(matrix)
-    if size > UNROLLED_UP_TO:
-        return _inverse(cholesky(matrix))
     eye = np.eye(size, dtype=matrix.dtype)
     lower = np.tril(np.ones_like(eye), -1)
 
@@ -62,7 +75,8 @@ def inverse_cholesky(matrix: Array) -> Array:
         column, row = line * below * (1 / _at(line, k)), line * (1 - unit) + unit
         return matrix * (1 - jnp.outer(below, unit)) - jnp.outer(column, row)
 
-    table = fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix)
+    unroll = PIVOTS_PER_TRIP if size > UNROLLED_UP_TO else None
+    table = fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix, unroll)
     roots = computed_once(jnp.sqrt(linalg.diagonal(table)))  # XLA's own 1/√ is slower.
     return (table * lower + eye) * (1 / roots)[:, None]
 
@@ -71,16 +85,21 @@ def _at(array: Any, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
-def _from_inverse(inverse: Array) -> Factor:
+def _from_stored(stored: Array) -> Factor:
+    """From L⁻¹ or L, as `_by_size` chooses."""
+    size = len(stored)
+    _, forward, backward = triangular_factor(stored)
     return Factor(
-        True, lambda rows: dot(rows[:, None], inverse), lambda rows: dot(rows[:, None], inverse.T)
+        True,
+        lambda rows: _by_size(size, lambda: dot(rows[:, None], stored), lambda: forward(rows)),
+        lambda rows: _by_size(size, lambda: dot(rows[:, None], stored.T), lambda: backward(rows)),
     )
 
 
 def dense_factor(matrix: Array) -> Factor:
-    if len(matrix) <= UNROLLED_UP_TO:
-        return _from_inverse(inverse_cholesky(matrix))
-    return triangular_factor(cholesky(matrix))
+    return _from_stored(
+        _by_size(len(matrix), lambda: _eliminated(matrix), lambda: cholesky(matrix))
+    )
 
 
 def shifted(product: Array) -> Array:
@@ -100,20 +119,24 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
     Where forming RRᵀ lost too many digits, a second pass makes this shifted Cholesky QR (Fukaya et
     al., 2020). Unlike Householder QR, it only sums along the rows, so sharded data stay in place.
     """
-    small, diagonal = len(rows) <= UNROLLED_UP_TO, jnp.abs(linalg.diagonal(matrix))
-    first = (inverse_cholesky if small else cholesky)(shifted(matrix))
-    pivots = linalg.diagonal(first) ** (-2 if small else 2)
+    diagonal = jnp.abs(linalg.diagonal(matrix))
 
-    def second_pass(first: Array) -> Array:
-        inverse = first if small else _inverse(first)
-        least = 16 * Precision.of(rows).rounding * _shift(matrix)
-        floor = linalg.eye(len(rows), rows.dtype) * least * diagonal
-        second = gram(matmul(inverse * weights, rows))
-        second += matmul(matmul(inverse, remainder + floor), inverse.T)
-        return matmul(inverse_cholesky(second), first) if small else first @ cholesky(second)
+    def stored(inverted: bool) -> Array:
+        first = (_eliminated if inverted else cholesky)(shifted(matrix))
+        pivots = linalg.diagonal(first) ** (-2 if inverted else 2)
 
-    factor = rarely(jnp.any(pivots < SOUND * _shift(matrix) * diagonal), second_pass, first, first)
-    return _from_inverse(factor) if small else triangular_factor(factor)
+        def second_pass(first: Array) -> Array:
+            inverse = first if inverted else _inverse(first)
+            least = 16 * Precision.of(rows).rounding * _shift(matrix)
+            floor = linalg.eye(len(rows), rows.dtype) * least * diagonal
+            second = gram(matmul(inverse * weights, rows))
+            second += matmul(matmul(inverse, remainder + floor), inverse.T)
+            return matmul(_eliminated(second), first) if inverted else first @ cholesky(second)
+
+        unsound = jnp.any(pivots < SOUND * _shift(matrix) * diagonal)
+        return rarely(unsound, second_pass, first, first)
+
+    return _from_stored(_by_size(len(rows), lambda: stored(True), lambda: stored(False)))
 
 
 def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels.banded import band_factor
-from arcjax._src.kernels.linalg import eigh, quotient
+from arcjax._src.kernels.banded import band_factor, with_border
 from arcjax._src.kernels.matrices import Places, Sparse, sums_at, take
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
@@ -170,20 +169,10 @@ class Band(Elimination):
         size = primal.size
         flat, inner = self._assemble(hessian, jacobian, primal, dual), self.inner
         factor = band_factor(flat[: self.in_band].reshape(inner, -1), self.blocks)
-        negative, solve = factor
-
         if self.border:
             edge, corner = jnp.split(flat[self.in_band :].reshape(-1, self.border), [inner])
-            reach = factor.solve(edge)
-            schur = corner + jnp.triu(corner, 1).T - edge.T @ reach
-            scale = quotient(1, jnp.sqrt(jnp.abs(jnp.diagonal(schur))), 1)
-            values, vectors = eigh(scale[:, None] * schur * scale)
-            negative, vectors = negative + jnp.sum(~(values > 0)), scale[:, None] * vectors
-
-            def solve(right: Array) -> Array:
-                reduced = right[inner:] - reach.T @ right[:inner]
-                outer = vectors @ (vectors.T @ reduced / values[:, None])
-                return jnp.concatenate([factor.solve(right[:inner]) - reach @ outer, outer])
+            factor = with_border(factor, edge, corner + jnp.triu(corner, 1).T)
+        negative, solve = factor
 
         def with_kept_rows(top: Array, bottom: Array) -> tuple[Array, Array]:
             right = jnp.concatenate([top.T, take(bottom.T, self.kept)])

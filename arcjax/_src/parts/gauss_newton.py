@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from arcjax._src.kernels import autodiff, linalg, precision
 from arcjax._src.kernels.control import by_platform, computed_once, cond, rarely
@@ -176,5 +177,5 @@ def _without_remainder(curvature: Curvature) -> Curvature:
     return curvature._replace(remainder=zeros, exact=jnp.array(False))
 
 
-def _bend(function: Operator, x: Array, first: Array, second: Array) -> Array:
+def _bend(function: Operator, x: Array, first: ArrayLike, second: ArrayLike) -> Array:
     return autodiff.jvp(lambda y: autodiff.jvp(function, (y,), (second,))[1], (x,), (first,))[1]

@@ -80,8 +80,13 @@ def _width(jaxpr: Any) -> int:
     return width
 
 
+def operations(jaxpr: Any) -> Cost:
+    """Its cost, without the width and the rows."""
+    return _of_jaxpr(jaxpr, [True] * len(jaxpr.invars))
+
+
 def cost_of(jaxpr: Any) -> Cost:
-    cost = _of_jaxpr(jaxpr, [True] * len(jaxpr.invars))
+    cost = operations(jaxpr)
     return Cost(
         cost.data, cost.own, _width(jaxpr), *(count_rows(jaxpr) if cost.total > FEW else ())
     )

@@ -1,7 +1,7 @@
 """Matrix-vector products at default precision on the CPU, where that is full precision too.
 
 From JAX 0.12.2, one that asks for more takes up to twenty times as long there. The platform may
-be known only when a program is lowered, so it is traced once, and given a second branch for the CPU.
+be known only once a program is lowered, so it is traced once and given a second branch for the CPU.
 """
 
 import functools

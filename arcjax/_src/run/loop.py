@@ -14,6 +14,7 @@ from arcjax._src.kernels.work import Work
 from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, first_status
 from arcjax._src.parts.problem import Problem
 from arcjax._src.run.starts import Found
+from arcjax._src.run.stragglers import while_going
 from arcjax._src.status import PROPOSED, RUNNING, Status
 
 HISTORY_BYTES = 2**27
@@ -116,12 +117,9 @@ def iterate(
             going &= ~stopped
         return _Carry(state, counts, going, stopped, history, path)
 
-    def descend(carry: _Carry) -> _Carry:
-        return while_loop(lambda carry: carry.going, advance, carry)
-
     def examine(last: tuple[_Carry, Array, Array]) -> tuple[_Carry, Array, Array]:
         """Descend to a proposal. Go on from a refused one, unless the last refusal was as low."""
-        carry, refused = descend(last[0]), last[2]
+        carry, refused = while_going(advance, last[0]), last[2]
         state, value = carry.state, algorithm.report(carry.state).fun
         path = carry.path
         assert path is not None
@@ -166,7 +164,7 @@ def iterate(
         never = jnp.full((), jnp.nan, x.dtype)
         end, status, _ = while_loop(lambda last: last[0].going, examine, (start, none, never))
     else:
-        end = descend(start)
+        end = while_going(advance, start)
         status = end.state.status
 
     solution = algorithm.finish(end.state)

@@ -1,8 +1,7 @@
 """Where a bare call runs.
 
-A step on a GPU starts some hundred kernels and waits for the host several times, which takes about
-a millisecond however small the problem is. So a small problem runs on the CPU, unless the user has
-placed it.
+A step on a GPU starts dozens of kernels and waits for the host several times, however small the
+problem is. So a small problem runs on the CPU, unless the user has placed it.
 """
 
 from collections.abc import Sequence
@@ -16,7 +15,7 @@ from jax.extend import core
 from arcjax._src.config import default_platform, is_outermost
 from arcjax._src.problem import jaxprs
 from arcjax._src.problem.call import Call
-from arcjax._src.problem.costs import cost_of
+from arcjax._src.problem.costs import operations
 from arcjax._src.problem.variables import Layout
 from arcjax._src.staging.functions import Staged
 
@@ -64,13 +63,16 @@ def _runs_on_cpu(equation: Any) -> bool:
 
 def suits_the_cpu(call: Call) -> bool:
     """Whether the CPU would solve this staged call sooner than an accelerator."""
-    parts = jax.tree.leaves(call)
-    programs = [part.jaxpr for part in parts if type(part) is Staged]
     if type(call.function) is not Staged:
         return False
-    if not all(_runs_on_cpu(e) for program in programs for e in jaxprs.equations(program)):
+    parts = [part for part in jax.tree.leaves(call) if type(part) is Staged]
+    if not all(_runs_on_cpu(e) for part in parts for e in jaxprs.equations(part.jaxpr)):
         return False
-    size = Layout(call.start).size
+    # Whatever the functions are given may have to be copied, even if they read little of it.
+    given = [array for part in parts for array in part.arrays]
+    given += [var.aval for part in parts for var in part.jaxpr.invars]
+    copied = sum(getattr(array, "size", 1) for array in given)
+    evaluation = sum(operations(part.jaxpr).total for part in parts)
+    tangents = min(Layout(call.start).size, MOST_TANGENTS)
     lanes = 1 if call.starts is None else len(call.starts)
-    evaluation = size + sum(cost_of(program).total for program in programs)
-    return lanes * min(size, MOST_TANGENTS) * evaluation <= SMALL_STEP
+    return copied + lanes * tangents * evaluation <= SMALL_STEP
