@@ -69,7 +69,7 @@ def _small_factor(matrix: Array) -> BandFactor:
 
     def eliminated() -> tuple[Array, Array]:
         (level,) = cyclic_reduction.factor(matrix[None], jnp.zeros_like(matrix[None]))
-        return level.pivots[0], level.inverse[0].T
+        return level.pivots[0, :, 0], level.inverse[0].T
 
     # Either way the inverse is V·diag(values)⁻¹·Vᵀ, and the values have the matrix's inertia.
     values, vectors = by_platform(decomposed, eliminated)
