@@ -165,3 +165,43 @@ def test_limits_with_faint_multipliers_hold_in_float32(form, size):
 
     expected = np.stack([wishes * (wishes < 1), wishes > 1], axis=1)
     np.testing.assert_allclose(jax.jacfwd(controls)(np.ones(2, np.float32)), expected, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "within",
+    [arcjax.Ball(), arcjax.Simplex(), arcjax.Projection(lambda x: jnp.clip(x, 0, 0.7))],
+    ids=["ball", "simplex", "projection"],
+)
+@pytest.mark.parametrize("tol", [None, 1e-6])
+def test_a_set_that_does_not_bind_leaves_the_derivative(within, tol):
+    hessian = np.array([[3, 1, 0.5], [1, 2, 0.2], [0.5, 0.2, 1]])
+    expected = np.linalg.inv(hessian)
+    if isinstance(within, arcjax.Simplex):
+        expected -= np.outer(expected.sum(0), expected.sum(0)) / expected.sum()
+
+    def solve(tilt):
+        fun = lambda x: x @ hessian @ x / 2 - tilt @ x
+        return arcjax.minimize(fun, np.ones(3) / 3, within=within, tol=tol).x
+
+    tilts = np.random.default_rng(0).dirichlet([20, 20, 20], 40) @ hessian
+    found = jax.jit(jax.vmap(jax.jacrev(solve)))(tilts)
+    np.testing.assert_allclose(found, np.broadcast_to(expected, found.shape), atol=1e-7)
+
+
+def test_fits_that_share_a_parameter_and_a_lane_that_fails():
+    t, values = np.linspace(0, 2, 7), np.random.default_rng(0).normal(size=(3, 7))
+
+    def fit(rate, y):
+        found = arcjax.curve_fit(lambda t, a: a * jnp.exp(-rate * t), t, y, [1.0])
+        return jnp.where(found.success, found.params[0] + found.stderr[0], 0)
+
+    def closed_form(rate, y):
+        column = jnp.exp(-rate * t)
+        height = column @ y / (column @ column)
+        return height + jnp.sqrt(jnp.sum((height * column - y) ** 2) / 6 / (column @ column))
+
+    def slope(layer, values):
+        return jax.grad(lambda rate: jnp.sum(jax.vmap(layer, (None, 0))(rate, values)))(0.7)
+
+    with_failure = jnp.asarray(np.r_[values, np.full((1, 7), np.nan)])
+    np.testing.assert_allclose(slope(fit, with_failure), slope(closed_form, values), rtol=1e-7)

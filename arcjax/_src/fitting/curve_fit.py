@@ -1,7 +1,7 @@
 """`curve_fit`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,43 +13,68 @@ from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.fitting.objective import Objective, flattened
 from arcjax._src.fitting.observations import observe
+from arcjax._src.fitting.robust import Influence
 from arcjax._src.fitting.scipy_call import accepts_scipy_arguments
 from arcjax._src.fitting.starts import as_minima
-from arcjax._src.fitting.uncertainty import Freedom, length
+from arcjax._src.fitting.uncertainty import Freedom, Spread, length
 from arcjax._src.fitting.weights import Data, Weighted
 from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.linalg import as_matrix
 from arcjax._src.least_squares import least_squares
 from arcjax._src.problem import losses
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.tracing import Traced, trace
+from arcjax._src.problem.gating import differentiable_where
+from arcjax._src.problem.tracing import trace
 from arcjax._src.run import solve
 from arcjax._src.status import has_derivative
 
 
-def _linearized(flat: Flattened, x: Array, status: Array) -> tuple[Array, Array, Array]:
-    """Jᵀ at the fit, with each residual weighted by the root of its loss's curvature; √χ²; ‖r‖."""
-    call, loss = flat.call, flat.call.loss or "linear"
-    plain = (
-        trace(call.name, flat.plain_residuals, x)
-        if call.loss != "linear"
-        else flat.problem.function
+class _Linearized(NamedTuple):
+    columns: Array  # Jᵀ, with each residual weighted by the root of its loss's curvature
+    misfit: Array  # √χ²
+    plain: Array  # ‖r‖
+    influence: Influence | None
+
+
+def _linearized(flat: Flattened, x: Array, count: Array) -> _Linearized:
+    call = flat.call
+    loss = call.loss or "linear"
+    robust = loss != "linear"
+    residuals = trace(call.name, flat.plain_residuals, x) if robust else flat.problem.function
+    values, push = autodiff.linearize(residuals, x)
+    checks.fits_in_memory(
+        f"The covariance of {x.size:,} parameters",
+        x.size * (values.size + x.size),
+        x.dtype.itemsize,
+        "Call least_squares, which is matrix-free.",
+    )
+    columns = as_matrix(push, x)
+    influence = Influence.of(values, loss, call.f_scale, count) if robust else None
+    return _Linearized(
+        columns if influence is None else columns * influence.weights,
+        length(losses.soften(values, loss, call.f_scale)),
+        length(values),
+        influence,
     )
 
-    def columns(residuals: Traced, x: Array) -> tuple[Array, Array, Array]:
-        values, push = autodiff.linearize(residuals, x)
-        checks.fits_in_memory(
-            f"The covariance of {x.size:,} parameters",
-            x.size * (values.size + x.size),
-            x.dtype.itemsize,
-            "Call least_squares, which is matrix-free.",
-        )
-        weighted = as_matrix(push, x) * losses.curvature_root(values, loss, call.f_scale)
-        return weighted, length(losses.soften(values, loss, call.f_scale)), length(values)
 
-    return differentiable_where(has_derivative(status), columns, plain, x)
+def _with_noise(spread: Spread, at: _Linearized, dof: Array, absolute_sigma: bool) -> Spread:
+    """With the size of the data's errors. χ² may be outside the dtype's range where that is not."""
+    dof = dof.astype(at.misfit.dtype)
+    some = jnp.maximum(dof, 1)
+    if at.influence is None:
+        deviation = scatter = 1.0 if absolute_sigma else at.misfit / jnp.sqrt(some)
+    else:
+        # Outliers are what `sigma` does not describe, so even an absolute one cannot stand for ψ.
+        deviation = at.influence.deviation(spread.rank.astype(dof.dtype), some)
+        scatter = 1.0 if absolute_sigma else deviation / jnp.sqrt(at.influence.mean)
+    return spread._replace(
+        deviation=deviation,
+        scatter=scatter,
+        misfit=at.misfit,
+        dof=jnp.inf if absolute_sigma else dof,
+    )
 
 
 def _fit(call: Call, data: Data, absolute_sigma: bool) -> dict[str, Any]:
@@ -58,21 +83,19 @@ def _fit(call: Call, data: Data, absolute_sigma: bool) -> dict[str, Any]:
     result, outcome = solve.solve_flat(flat)
     x = outcome.solution.x
     with full_precision():
-        columns, misfit, plain = _linearized(flat, x, result.status)
+        usable = has_derivative(result.status)
+        at = differentiable_where(usable, lambda: _linearized(flat, x, weighted.count))
         freedom = Freedom.of(flat, x)
-        spread = uncertainty.from_jacobian(columns, freedom, flat.problem.precision)
+        spread = uncertainty.from_jacobian(at.columns, freedom, flat.problem.precision)
         dof = weighted.count - spread.rank
-        # χ² may be outside the dtype's range where its root is not.
-        deviation = misfit / jnp.sqrt(jnp.maximum(dof, 1).astype(x.dtype))
-        if not absolute_sigma:
-            spread = spread._replace(deviation=deviation, dof=dof.astype(x.dtype))
+        spread = _with_noise(spread, at, dof, absolute_sigma)
         return uncertainty.fields(flat, spread, freedom) | {
             "params": result.x,
             "dof": dof,
             "chi2": 2 * result.fun,
             "result": result,
             "minima": as_minima(outcome.minima, flat.variables),
-            "_unexplained": (plain / weighted.variation()).astype(x.dtype),
+            "_unexplained": (at.plain / weighted.variation()).astype(x.dtype),
         }
 
 

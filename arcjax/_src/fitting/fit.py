@@ -31,9 +31,10 @@ class Fit(Estimate):
     """Fitted parameters with their uncertainties, as a pytree. It unpacks as `popt, pcov`.
 
     Outside `jit`, unpacking warns if the fit failed or its covariance is not finite. The covariance
-    is that of the model linearized at the fit. It respects fixed parameters and `eq`; as in SciPy,
-    it ignores bounds and inequalities. Intervals and bands use Student's t with `dof` degrees of
-    freedom, or the normal if `absolute_sigma`.
+    is that of the model linearized at the fit. It respects fixed parameters, `eq` and a `Simplex`'s
+    total; as in SciPy, it ignores bounds and inequalities. With a robust `loss` it is an
+    M-estimator's. Intervals and bands use Student's t with `dof` degrees of freedom, or the normal
+    if `absolute_sigma`.
 
     Attributes:
         params: The parameters, shaped as `p0`.
@@ -89,7 +90,7 @@ class Fit(Estimate):
     def _deviance(self) -> Array:
         """−2·log L, up to a constant. χ² may be outside the dtype's range where its log is not."""
         count, spread = self._count(), self._spread
-        variance = 2 * jnp.log(spread.deviation) + jnp.log(jnp.maximum(self.dof, 1) / count)
+        variance = 2 * jnp.log(spread.misfit) - jnp.log(count)
         return jnp.where(jnp.isfinite(spread.dof), count * variance, self.chi2)
 
     @property
@@ -150,7 +151,7 @@ class Fit(Estimate):
             raise TypeError("`band` needs a real model; fit the real and imaginary parts as data.")
         with own_modes():
             if prediction:
-                error = jnp.hypot(error, self._spread.deviation * self._new_errors(sigma, center))
+                error = jnp.hypot(error, self._spread.scatter * self._new_errors(sigma, center))
             half = jnp.where(self._spread.dof > 0, error * quantile(self._spread, level), jnp.inf)
             return center - half, center + half
 

@@ -16,12 +16,12 @@ from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima, as_minima
 from arcjax._src.fitting.uncertainty import Freedom, Spread
 from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.linalg import as_matrix, dot
 from arcjax._src.minimize import minimize
 from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
+from arcjax._src.problem.gating import differentiable_where
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.variables import as_variables
 from arcjax._src.result import Result
@@ -35,7 +35,9 @@ class LikelihoodFit(Estimate):
     """Maximum-likelihood parameters with their uncertainties, as a pytree.
 
     It has the fields and methods of a `Fit` that need no data. The covariance is the inverse of the
-    exact Hessian, which MINUIT's HESSE estimates. Intervals use the normal distribution.
+    exact Hessian, which MINUIT's HESSE estimates. A parameter that ends on a bound also gets the
+    square of its slope there for curvature, and leaves the others their errors. Intervals use the
+    normal distribution.
 
     Attributes:
         params: The parameters, shaped as `p0`.
@@ -92,8 +94,11 @@ def _fit(call: Call, _: None) -> dict[str, Any]:
     result, outcome = solve.solve_flat(flat)
     x, usable = outcome.solution.x, has_derivative(result.status)
     with full_precision():
-        hessian = differentiable_where(usable, _hessian, flat.problem, x, outcome.solution.eq)
+        multipliers = outcome.solution.eq
+        hessian = differentiable_where(usable, lambda: _hessian(flat.problem, x, multipliers))
         freedom = Freedom.of(flat, x)
+        if flat.region.kind is None and (forces := outcome.solution.bounds) is not None:
+            hessian = uncertainty.beside_bounds(hessian, forces, freedom, flat.problem.precision)
         spread = uncertainty.from_hessian(hessian, freedom, flat.problem.precision)
         minima = as_minima(outcome.minima, flat.variables)
         fields = uncertainty.fields(flat, spread, freedom)

@@ -170,7 +170,8 @@ def _has_profile(problem: Problem, spread: Spread) -> Array:
     """Residuals that are only rounding give none, and leave no room for a model to bend."""
     if problem.resolution is None:
         return jnp.array(True)
-    misfit = spread.deviation * jnp.sqrt(spread.dof)
+    misfit = jnp.where(jnp.isfinite(spread.dof), spread.misfit, jnp.inf)
+    misfit = jnp.where(spread.deviation > 0, misfit, 0)
     return (spread.dof > 0) & (misfit >= problem.precision.coarse * problem.resolution)
 
 
@@ -206,7 +207,7 @@ def profile_interval(
     problem, x = flat.problem, _without_derivative(flat.x)
     with full_precision():
         # The function may read a global, which has changed since the fit.
-        expected = jnp.where(jnp.isfinite(spread.dof), spread.dof, 2 * fun)
+        expected = (spread.misfit / spread.deviation) ** 2 if problem.squares else 2 * fun
         drift = jnp.abs(_height(problem, x, spread.deviation) - expected)
         changed = drift > LOWER_MINIMUM + problem.precision.half * jnp.abs(expected)
         valid = success & ~(changed & _has_profile(problem, spread))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from arcjax._src.config import own_modes
-from arcjax._src.kernels import linalg
+from arcjax._src.kernels import linalg, meshes
 from arcjax._src.kernels.control import cond, fori_loop
 from arcjax._src.kernels.factors import inverse_cholesky, shifted
 from arcjax._src.kernels.linalg import gram, quotient, safe_norm
@@ -16,6 +16,8 @@ from arcjax._src.problem.flatten import Flattened
 
 # Beyond so many degrees of freedom, two terms of a series give Student's quantile to seven digits.
 MANY_DEGREES = 200
+# An error that the blind directions add is ignored below this share of the rest: 1% in variance.
+HIDDEN_SHARE = 0.1
 
 
 def root_of(squares: Array) -> Array:
@@ -35,17 +37,23 @@ class Spread(NamedTuple):
     # In the variables scale·x, for errors of unit variance:
     root: Array  # root·rootᵀ is the covariance along the directions that the data determine
     blind: Array  # its orthonormal columns span the other directions
+    faint: Array  # the most that the root of the curvature can be along each of those
     scale: Array
     rank: Array
     # The errors' standard deviation, and its estimate's degrees of freedom: infinite if known.
     deviation: Any = 1.0
     dof: Any = jnp.inf
+    scatter: Any = 1.0  # that of a new measurement, which differs from it under a robust loss
+    misfit: Any = 0.0  # √χ²
 
     def undetermined(self, gradients: Array) -> Array:
         """Whether the data leave the quantities with these gradients open."""
         threshold, scaled = Precision.of(self.root).stationarity, gradients / self.scale
         moves = lambda directions: safe_norm(scaled @ directions) > threshold * safe_norm(scaled)
-        return moves(self.blind) | ((self.dof <= 0) & moves(self.root))
+        # A small part along a blind direction still matters if that direction is far weaker.
+        hidden = safe_norm(scaled @ (self.blind / self.faint))
+        matters = hidden > HIDDEN_SHARE * safe_norm(scaled @ self.root)
+        return moves(self.blind) | matters | ((self.dof <= 0) & moves(self.root))
 
     def errors(self, gradients: Array) -> Array:
         """The standard errors of the quantities with these gradients."""
@@ -84,7 +92,10 @@ class Freedom(NamedTuple):
     def of(flat: Flattened, x: Array) -> "Freedom":
         bounds, eq = flat.call.bounds, flat.problem.eq
         free = jnp.ones(x.size, bool) if bounds is None else jnp.less(*bounds)
-        return Freedom(free, None if eq is None else lax.stop_gradient(jax.jacfwd(eq)(x)))
+        normals = [] if eq is None else [lax.stop_gradient(jax.jacfwd(eq)(x))]
+        if flat.region.kind == "simplex":
+            normals.append(jnp.ones((1, x.size), x.dtype))
+        return Freedom(free, jnp.concatenate(normals) if normals else None)
 
     def projector(self, scale: Array) -> Array:
         allowed = jnp.diag(self.free.astype(scale.dtype))
@@ -95,12 +106,19 @@ class Freedom(NamedTuple):
         return allowed - jnp.linalg.pinv(normals) @ normals
 
 
-def _spread(directions: Array, sizes: Array, kept: Array, allowed: Array, scale: Array) -> Spread:
-    """From a root of the curvature, which is 1 along each direction that is not `allowed`."""
+def _spread(
+    directions: Array, sizes: Array, kept: Array, allowed: Array, scale: Array, noise: Array
+) -> Spread:
+    """From a root of the curvature, which is 1 along each direction that is not `allowed`.
+
+    A size below the `noise` cannot be told from it.
+    """
     directions = allowed @ directions
     rank = jnp.sum(kept) - len(scale) + jnp.round(jnp.trace(allowed))
     root = jnp.where(kept, directions / sizes, 0)
-    return Spread(root, directions * ~kept, scale, rank.astype(jnp.int32))
+    return Spread(
+        root, directions * ~kept, jnp.maximum(sizes, noise), scale, rank.astype(jnp.int32)
+    )
 
 
 def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spread:
@@ -119,7 +137,8 @@ def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spr
     square = jnp.concatenate([square, jnp.eye(len(scale), dtype=scale.dtype) - allowed], axis=1)
     directions, singular, _ = jnp.linalg.svd(linalg.finite_or_zero(square), full_matrices=False)
     kept = singular > 25 * precision.rounding * singular[0]
-    spread = _spread(directions, singular, kept, allowed, scale)
+    noise = precision.projection * jnp.maximum(singular[0], 1)
+    spread = _spread(directions, singular, kept, allowed, scale, noise)
     return _following(spread, gram(spread.root.T @ (columns / scale[:, None])))
 
 
@@ -132,11 +151,32 @@ def from_hessian(hessian: Array, freedom: Freedom, precision: Precision) -> Spre
     others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
     values, vectors = linalg.eigh(allowed @ scaled(frozen) @ allowed + others)
     kept = values > precision.projection * jnp.maximum(values[-1], 1)
-    spread = _spread(vectors, jnp.sqrt(jnp.abs(values)), kept, allowed, scale)
+    noise = jnp.sqrt(precision.rounding * jnp.maximum(values[-1], 1))
+    spread = _spread(vectors, jnp.sqrt(jnp.abs(values)), kept, allowed, scale, noise)
     both_free = freedom.free & freedom.free[:, None]
     return _following(
         spread, spread.root.T @ scaled(jnp.where(both_free, hessian, 0)) @ spread.root
     )
+
+
+def beside_bounds(hessian: Array, forces: Array, freedom: Freedom, precision: Precision) -> Array:
+    """A Hessian for the errors of a fit that bounds hold back with these `forces`.
+
+    A likelihood need not curve up beyond a bound, and that must not cost the other parameters
+    their errors. With those at their best, −log L rises as g·d + h·d²/2 at a distance d from the
+    bound, where g is the force and h the Schur complement. The curvature becomes g² + max(h, 0),
+    so that the held parameter's own error is about the distance over which L falls by a factor e.
+    """
+    hessian = linalg.finite_or_zero(hessian)
+    held = freedom.free & (forces != 0)
+    others = from_hessian(hessian, freedom._replace(free=freedom.free & ~held), precision)
+    scale = others.scale
+    coupling = jnp.where(held[:, None] & freedom.free, hessian / scale / scale[:, None], 0)
+    complement = coupling * held - gram(coupling @ others.root)
+    values, vectors = linalg.eigh(lax.stop_gradient(complement))
+    downward = gram(vectors * (values < 0))
+    added = jnp.diag(held * (forces / scale) ** 2) - downward @ complement @ downward
+    return hessian + scale[:, None] * added * scale
 
 
 def _following(spread: Spread, curvature: Array) -> Spread:
@@ -150,7 +190,9 @@ def _following(spread: Spread, curvature: Array) -> Spread:
 @jax.custom_jvp
 def _renormalized(root: Array, curvature: Array) -> tuple[Array, Array]:
     """root·W and W, for a W with WWᵀ = curvature⁻¹."""
-    return root, jnp.eye(len(curvature), dtype=root.dtype)
+    eye = jnp.eye(len(curvature), dtype=root.dtype)
+    # Within `shard_map`, each output must differ between devices wherever its tangent does.
+    return meshes.varying(meshes.varying_axes((root, curvature)), (root, eye))
 
 
 @_renormalized.defjvp
@@ -163,10 +205,8 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any,
 
 def fields(flat: Flattened, spread: Spread, freedom: Freedom) -> dict[str, Any]:
     """Those of an `Estimate` that hold its uncertainty."""
-    spread = spread._replace(
-        deviation=jnp.asarray(spread.deviation, flat.x.dtype),
-        dof=jnp.asarray(spread.dof, flat.x.dtype),
-    )
+    numbers = ("deviation", "dof", "scatter", "misfit")
+    spread = spread._replace(**{n: jnp.asarray(getattr(spread, n), flat.x.dtype) for n in numbers})
     covariance, stderr = spread.covariance(freedom.free)
     stderr = flat.variables.unflatten(stderr, others=False)
     return {"stderr": stderr, "covariance": covariance, "rank": spread.rank, "_spread": spread}

@@ -131,25 +131,6 @@ def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T)
     return branch() if size >= LONG_ACCELERATED_PASS else by_platform(branch, function)
 
 
-def differentiable_where(condition: Array, function: Callable[..., T], *arguments: Any) -> T:
-    """`function(*arguments)`, whose derivative is zero, and never NaN, unless `condition` holds."""
-
-    def gate(leaf: Any) -> Any:
-        return (
-            _gate(condition, leaf) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else leaf
-        )
-
-    return jax.tree.map(gate, function(*jax.tree.map(gate, arguments)))
-
-
-@jax.custom_jvp
-def _gate(condition: Array, value: Array) -> Array:
-    return value
-
-
-_gate.defjvps(None, lambda tangent, _, condition, value: jnp.where(condition, tangent, 0))
-
-
 def with_leaves(tree: T, positions: list[int], values: list[Any]) -> T:
     """The tree with `values` in place of its leaves at these positions."""
     (leaves, structure), replaced = (

@@ -11,7 +11,6 @@ from jax import Array
 
 from arcjax._src.config import has_chosen_precision
 from arcjax._src.kernels import convex
-from arcjax._src.kernels.control import differentiable_where
 from arcjax._src.kernels.domains import Bounds
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.methods.base import Method
@@ -19,6 +18,7 @@ from arcjax._src.parts.problem import Outer, Problem
 from arcjax._src.problem import losses
 from arcjax._src.problem.bounds import spread
 from arcjax._src.problem.call import Call
+from arcjax._src.problem.gating import differentiable_where
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.region import Region
 from arcjax._src.problem.tracing import Graph, Traced, trace
@@ -107,7 +107,7 @@ class Flattened:
     def outputs_at(self, x: Array, status: Array) -> tuple[Any, Any]:
         """`evaluate` at a solution, with no derivative where the solve has none."""
         traced = trace(self.call.name, lambda y: Packed.of(self.evaluate(y)), x, smooth=False)
-        return differentiable_where(has_derivative(status), lambda f, y: f(y), traced, x).unpack()
+        return differentiable_where(has_derivative(status), lambda: traced(x)).unpack()
 
     def plain_residuals(self, x: Array) -> Array:
         return self._flat(self.call.name, self.evaluate(x)[0])
@@ -138,6 +138,9 @@ class Flattened:
         def values(x: Array) -> Array:
             tree = self.variables.unflatten(x)
             parts = [] if own is None else [self._flat(name, own(tree, *self.call.args))]
+            if name == "ineq":
+                # An infinite limit always holds, and any positive constant says the same.
+                parts = [jnp.where(part == jnp.inf, 1, part) for part in parts]
             if not self.call.constraints:
                 return parts[0]
             for function, args, rows in self.call.constraints:

@@ -37,6 +37,11 @@ def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def without_constants(closed: Any) -> Any:
+    """Its jaxpr, which then holds none of their values. The newest JAX keeps them inside."""
+    return Closed(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+
+
 def bind(equation: Any, *arrays: Any) -> Any:
     with equation.ctx.manager:
         parameters = equation.primitive.get_bind_params(equation.params)

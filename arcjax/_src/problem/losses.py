@@ -70,10 +70,7 @@ def soften(residuals: Array, loss: Loss, scale: Array | float) -> Array:
     )
 
 
-def curvature_root(residuals: Array, loss: Loss, scale: Array | float) -> Array | float:
-    """The root of the loss's second derivative in each residual, where that is positive."""
-    if loss == "linear":
-        return 1.0
+def influence(residuals: Array, loss: Loss, scale: Array | float) -> tuple[Array, Array]:
+    """ψ and ψ′: the first two derivatives of half the loss, in each residual."""
     slopes = jax.grad(lambda values: jnp.sum(soften(values, loss, scale) ** 2) / 2)
-    _, curvature = autodiff.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))
-    return jnp.sqrt(jnp.maximum(curvature, Precision.of(residuals).eps))
+    return autodiff.jvp(slopes, (residuals,), (jnp.ones_like(residuals),))

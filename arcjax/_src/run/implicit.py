@@ -22,7 +22,16 @@ from arcjax._src.config import full_precision, own_modes
 from arcjax._src.kernels import autodiff
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.kernels.domains import Bounds, Projected
-from arcjax._src.kernels.linalg import Operator, dot, identity, largest, row_norms
+from arcjax._src.kernels.linalg import (
+    Operator,
+    dot,
+    finite_or_zero,
+    generic_vector,
+    identity,
+    largest,
+    quotient,
+    row_norms,
+)
 from arcjax._src.methods.base import Solution
 from arcjax._src.parts.problem import Problem
 from arcjax._src.problem.packing import Packed
@@ -60,12 +69,17 @@ def _on_its_face(problem: Problem, solution: Solution, units: Array) -> tuple[Ar
 
 
 def _projection(
-    problem: Problem, solution: Solution, x: Array, gradient: Array
+    problem: Problem, solution: Solution, x: Array, gradient: Array, hessian: Operator
 ) -> tuple[Any, Array, Any]:
     """P as a function of the problem and a point, the point x − t·G, and t."""
     domain = problem.domain
     if isinstance(domain, Projected):
-        stride = lax.stop_gradient(domain.stride(x, gradient))
+        # Where the set does not bind, G is rounding, and a stride that made it as long as x would
+        # leave the set. Then t is held to about 1/‖H‖, which moves x by no more than its error.
+        probe = generic_vector(x.size, x.dtype)
+        curvature = quotient(largest(finite_or_zero(hessian(probe))), largest(probe))
+        stride = jnp.minimum(domain.stride(x, gradient), quotient(1, curvature, jnp.inf))
+        stride = lax.stop_gradient(stride)
         return lambda given, z: given.domain.project(z), x - stride * gradient, stride
     if isinstance(domain, Bounds):
         hold = _hold(domain, solution)
@@ -127,7 +141,8 @@ def _tangent(
         lambda z: conditions(problem, z[:size], z[size:]), jnp.concatenate([x, multipliers])
     )
     gradient = at_solution[:size]
-    project, outside, stride = _projection(problem, solution, x, gradient)
+    hessian = lambda vector: derivative(jnp.pad(vector, (0, multipliers.size)))[:size]
+    project, outside, stride = _projection(problem, solution, x, gradient, hessian)
     _, face = autodiff.linearize(lambda z: project(problem, z), outside)
 
     def at_fixed_x(values: list[Any]) -> tuple[Array, Array, Array]:

@@ -35,7 +35,7 @@ def while_going(advance: Callable[[T], T], start: T) -> T:
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
     closed = jax.make_jaxpr(lambda carry: same_types(advance(carry), start))(start)
     # The rule outlives this trace, and so must not hold its tracers.
-    jaxpr = jaxprs.Closed(closed.jaxpr, [None] * len(closed.consts)).jaxpr
+    jaxpr = jaxprs.without_constants(closed)
     structure = jax.tree.structure(start)
 
     def step(constants: list[Any], carry: Any) -> Any:
