@@ -17,6 +17,7 @@ MODELS = {
     "Hill, rising": lambda xp, t, a, n, h: a / (1 + (t / h) ** -n),
     "Hill, inverted": lambda xp, t, a, n, h: a / (1 + (h / t) ** n),
     "Hill, by logarithms": lambda xp, t, a, n, h: a / (1 + 10 ** ((xp.log10(h) - xp.log10(t)) * n)),
+    "Hill, in doublings": lambda xp, t, a, n, h: a / (1 + xp.exp2(n * xp.log2(t / h))),
     "stretched exponential": lambda xp, t, a, n, h: a * xp.exp(-((t / h) ** n)),
     "Chapman and Richards": lambda xp, t, a, n, h: a * (1 - xp.exp(-h * t)) ** n,
     "diffusion": lambda xp, t, a, n, h: xp.sqrt(2 * a * t) + n * xp.cbrt(h * t),

@@ -10,6 +10,7 @@ import dataclasses
 import json
 import os
 import secrets
+import shutil
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -108,10 +109,12 @@ def save(path: str | os.PathLike[str], result: Result) -> None:
     arrays: dict[str, Any] = {}
     manifest = {"format": FORMAT, "version": VERSION, "result": _encode(result, arrays)}
     manifest["names"] = variable_names(result.x)
-    target = Path(path)
+    target = Path(os.path.realpath(path))  # A link stays, and its file is replaced.
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # A private file must be private before it holds anything.
+                shutil.copymode(target, draft)
             np.savez(
                 file, manifest=np.frombuffer(json.dumps(manifest).encode(), np.uint8), **arrays
             )

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from arcjax._src import checks, display
-from arcjax._src.config import own_modes
+from arcjax._src.config import full_precision, own_modes
 from arcjax._src.fitting import parameters, profile, report
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima
@@ -71,7 +71,8 @@ class Estimate(abc.ABC):
     @own_modes()
     def correlation(self) -> Array:
         """Laid out as `covariance`: 0 beside a fixed parameter, NaN beside an undetermined one."""
-        return _correlation(self._spread)
+        with full_precision():
+            return _correlation(self._spread)
 
     def interval(self, level: ArrayLike = 0.95, *, profile: bool = False) -> tuple[Any, Any]:
         """The lower and upper ends of each parameter's confidence interval, shaped as `p0`.
@@ -132,7 +133,7 @@ class Estimate(abc.ABC):
             return outputs[0].flatten(values)
 
         traced = trace(name, flat, x)
-        with own_modes():
+        with own_modes(), full_precision():
             values, change = autodiff.linearize(traced, x)
             errors = _errors(self._spread, as_matrix(change, x).T)
             return outputs[0].unflatten(values), outputs[0].unflatten(errors)

@@ -49,7 +49,7 @@ class Objective(NamedTuple):
             avoids_nan=False,
             f_scale=None if self.call.loss in (None, "linear") else _as_array(scale),
         )
-        return Objective(call, self.data and self.data._replace(omit=True))
+        return jax.tree.map(_own_copy, Objective(call, self.data and self.data._replace(omit=True)))
 
     def starting_at(self, start: Any, max_steps: int) -> "Objective":
         """One that was kept, ready for another solve."""
@@ -57,6 +57,11 @@ class Objective(NamedTuple):
             start=start, max_steps=np.int32(max_steps), avoids_nan=debugs_nans()
         )
         return self._replace(call=call)
+
+
+def _own_copy(leaf: Any) -> Any:
+    """The user may go on to refill a NumPy array."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
 def _as_array(number: Any) -> Any:

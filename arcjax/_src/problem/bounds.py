@@ -18,6 +18,14 @@ def _is_pair(item: Any) -> bool:
     return sequence and all(end is None or is_number(end) for end in item)
 
 
+def _fixes_unless_pairs(bounds: Any) -> bool:
+    """Whether it is written as two (low, high) pairs are, and has a lower end equal to an upper."""
+    tuples = isinstance(bounds, list) and [type(item) for item in bounds] == [tuple, tuple]
+    if not tuples or not all(map(_is_pair, bounds)) or checks.is_traced(bounds):
+        return False
+    return any(low is not None and low == high for low, high in zip(*bounds, strict=True))
+
+
 def as_box(bounds: Any, start: Any, pairs_allowed: bool) -> Box:
     if isinstance(bounds, Box):
         return bounds
@@ -40,6 +48,11 @@ def as_box(bounds: Any, start: Any, pairs_allowed: bool) -> Box:
                 "`bounds` is 2 by 2, which could be (lower, upper) or one pair for each "
                 "variable; pass arcjax.Box(lower, upper)."
             )
+    if not pairs_allowed and vector and start.size == 2 and _fixes_unless_pairs(bounds):
+        raise ValueError(
+            f"`bounds` is {bounds}, which is read as (lower, upper) here and would fix a "
+            "variable; pass arcjax.Box(lower, upper), and not one pair for each variable."
+        )
     if count != 2:
         pairs = ", or one (low, high) pair for each variable" if pairs_allowed else ""
         raise ValueError(f"`bounds` has {count} entries; pass (lower, upper){pairs}.")

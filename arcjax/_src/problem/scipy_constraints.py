@@ -77,6 +77,13 @@ def _parse(item: Any) -> Constraint:
         checks.function('constraints[…]["fun"]', item.get("fun"), "fun(x, *args)")
         rows = Rows(0, 0 if item["type"] == "eq" else np.inf)
         return item["fun"], plain_args(tuple(item.get("args", ())), fitting=False), rows
+    # As in SciPy, the flag means nothing for an equality.
+    kept = np.asarray(getattr(item, "keep_feasible", False), bool)
+    if kept.any() and np.any(kept & np.less(item.lb, item.ub)):
+        raise ValueError(
+            "`constraints` asks for `keep_feasible`, but steps may leave a general constraint; "
+            "leave it out, or pass a convex set as `bounds` or `within`, which are never left."
+        )
     if hasattr(item, "A") and hasattr(item, "lb"):
         if hasattr(item.A, "tocoo"):
             sparse = item.A.tocoo()

@@ -27,7 +27,15 @@ from arcjax._src.problem.arguments import has_infinity, is_infinite
 from arcjax._src.problem.jaxprs import bind
 
 _ROOTS = {"sqrt", "cbrt", "pow"}  # finite at 0, with an infinite slope
-_POLES = {"div", "log", "log1p", "rsqrt", "pow", "integer_pow"}  # infinite at a finite argument
+_POLES = {
+    "div",
+    "log",
+    "log2",
+    "log1p",
+    "rsqrt",
+    "pow",
+    "integer_pow",
+}  # infinite at a finite argument
 _GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}  # overflow at ordinary arguments
 # Finite at an infinite argument
 _SATURATING = {"div", "pow", "integer_pow", "rsqrt", "exp", "exp2", "expm1", "tanh", "logistic"}
@@ -197,7 +205,8 @@ def _pinned(name: str, operands: list[_Value], output: Array, absorbed: bool) ->
     if all(masks := [operand.pinned for operand in operands]):
         reasons.append(lambda: functools.reduce(operator.and_, (mask() for mask in masks if mask)))
     for index, (array, _, mask, infinite) in enumerate(operands):
-        if infinite and name in _SATURATING:
+        # A minimum or a maximum that is 0 beside an infinite limit is its other operand.
+        if infinite and name in _SATURATING - {"min", "max"}:
             reasons.append(lambda a=array: ~_moderate(a) & _vanished(output))
         if mask is None:
             continue

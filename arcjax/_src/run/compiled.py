@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from arcjax._src.config import is_outermost, known_platform, own_modes
 from arcjax._src.kernels import meshes
@@ -41,6 +42,9 @@ class _Invocation:
                 self.arrays += other.arrays
                 self.closed_over += [i < other.closed_over for i in range(len(other.arrays))]
             parts.append(other.key if type(other) is Staged else keys.of_object(other))
+        if not is_outermost():
+            # An eager `vmap` or `grad` runs later too, and cannot be waited for from within.
+            self.arrays = [a.copy() if isinstance(a, np.ndarray) else a for a in self.arrays]
         self.placement = placement_of(self.arrays)
         self.key = keys.Key(function, structure, self.placement, *parts)
 

@@ -194,9 +194,13 @@ def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: A
         tree = program._replace(monitor=link), *others
         return call_compiled(function, tree, target, keep)
 
+    def finished() -> Any:
+        # JAX reads a NumPy array in place and after the call returns, when its owner may refill it.
+        return jax.block_until_ready(compiled())
+
     # A solve may try a point outside the function's domain, and steps back from it.
     with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
-        output = compiled() if call.monitor is None else call.monitor.wait_for(compiled, _status)
+        output = finished() if call.monitor is None else call.monitor.wait_for(compiled, _status)
     if call.avoids_nan and is_outermost() and _status(output) == Status.NONFINITE:
         _show_nan(call, data)
     return output

@@ -11,6 +11,7 @@ import jax
 import jax.core
 import numpy as np
 
+from arcjax._src.config import users_precision
 from arcjax._src.kernels import meshes
 from arcjax._src.kernels.control import with_leaves
 from arcjax._src.problem.packing import Packed
@@ -111,7 +112,8 @@ def stage(name: str, function: Any, *inputs: Any) -> Staged:
     own = Packed.with_floats(function)
     closed, output = _traced(name, own, *inputs)
     try:
-        found, refused = outline(closed), False
+        with users_precision():  # This traces the derivative rules, and JAX keeps those traces.
+            found, refused = outline(closed), False
     except RuleRefused:
         found, refused = without_rules(closed), True
     folded = _folded(found)

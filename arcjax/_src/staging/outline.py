@@ -183,8 +183,16 @@ def _rebuilt(equation: Any, bodies: list[Callable[..., Any]], arrays: list[Any])
     if name == "cond":
         return lax.switch(arrays[0], bodies, *arrays[1:])
     tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-    return lax.while_loop(
-        lambda carry: bodies[0](*arrays[:tested], *carry)[0],
-        lambda carry: bodies[1](*arrays[tested:fixed], *carry),
-        arrays[fixed:],
-    )
+    going = lambda carry: bodies[0](*arrays[:tested], *carry)[0]
+    step = lambda carry: bodies[1](*arrays[tested:fixed], *carry)
+    if not given["cond_jaxpr"].out_avals[0].shape:
+        return lax.while_loop(going, step, arrays[fixed:])
+
+    def step_by_lane(carry: list[Any]) -> list[Any]:
+        """Under `vmap` each lane has its own flag, along the first axes of the carry."""
+        flags = going(carry)
+        spread = lambda old: lax.broadcast_in_dim(flags, old.shape, range(flags.ndim))
+        pairs = zip(step(carry), carry, strict=True)
+        return [lax.select(spread(old), new, old) for new, old in pairs]
+
+    return lax.while_loop(lambda carry: going(carry).any(), step_by_lane, arrays[fixed:])

@@ -33,7 +33,7 @@ _PIECEWISE_LINEAR = {
 _PIECEWISE_LINEAR |= {"copy", "convert_element_type", "real", "imag", "conj", "complex"}
 _PIECEWISE_LINEAR |= {"reduce_precision", "sharding_constraint", "name"}
 _PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round", "stop_gradient"}
-_CURVED = {"exp", "exp2", "expm1", "log", "log1p", "sqrt", "rsqrt", "cbrt", "square", "pow"}
+_CURVED = {"exp", "exp2", "expm1", "log", "log2", "log1p", "sqrt", "rsqrt", "cbrt", "square", "pow"}
 _CURVED |= {"integer_pow", "logistic", "erf", "erfc", "erf_inv", "lgamma", "digamma", "atan2"}
 _CURVED |= {a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")}
 _KEEPING_ZEROS = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "slice", "neg", "copy"}
@@ -96,6 +96,12 @@ def _apply(record: Couplings, equation: Any, operands: list[Node], custom: bool)
             record.couple(node.depends, node.depends)
         return outputs
     smooth = [jnp.issubdtype(aval.dtype, np.inexact) for aval in avals]
+    # The sign and the modulus of a complex number are smooth and curved.
+    if name in ("sign", "abs") and jnp.issubdtype(
+        equation.invars[0].aval.dtype, np.complexfloating
+    ):
+        record.couple(operands[0].depends, operands[0].depends)
+        return [Node(shapes[0], operands[0].depends)]
     if name in _PIECEWISE_CONSTANT and not custom or not any(smooth):
         return [Node(shape) for shape in shapes]
     found = _rule(record, equation, operands, shapes, custom)

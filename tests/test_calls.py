@@ -1,0 +1,100 @@
+"""A call solves the problem that it was given, and its result stays as it is."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from helpers import close, solved
+
+import arcjax
+
+T = np.linspace(0, 1, 20_000)
+line = lambda t, slope, offset: slope * t + offset
+
+
+def aligned_buffer():
+    """JAX reads an array in place if it is aligned to 64 bytes."""
+    raw = np.zeros(T.size + 8)
+    return raw[-raw.ctypes.data % 64 // 8 :][: T.size]
+
+
+def test_a_buffer_may_be_refilled_as_soon_as_the_call_returns():
+    y, fits, means = aligned_buffer(), [], []
+    mean = lambda start: arcjax.minimize(lambda m: jnp.sum((y - m) ** 2), start).x
+    for slope in range(10):
+        y[:] = line(T, slope, 1) + np.sin(999 * T) / 100
+        fits.append(arcjax.curve_fit(line, T, y))
+        means.append(jax.vmap(mean)(jnp.zeros(1))[0])
+    y[:] = 0
+    close([fit.params[0] for fit in fits], range(10), 1e-3)
+    close(means, 1 + np.arange(10) / 2, 1e-3)
+    close(np.array(fits[3].interval(profile=True)), np.array(fits[3].interval()), 1e-6)
+
+
+def test_bounds_that_look_like_pairs_do_not_fix_a_parameter():
+    with pytest.raises(ValueError, match="`bounds`.*Box"):
+        arcjax.curve_fit(line, T, 2 * T + 3, bounds=[(0, 5), (0, 10)])
+    solved(arcjax.curve_fit(line, T, 2 * T + 3, bounds=[(0, 0), (5, 10)]).result, [2, 3])
+
+
+def test_keep_feasible_is_refused_where_it_would_matter():
+    def solve(lower):
+        disk = scipy.optimize.NonlinearConstraint(lambda x: x @ x, lower, 2, keep_feasible=True)
+        return arcjax.minimize(jnp.sum, [0.5, -0.5], constraints=disk)
+
+    with pytest.raises(ValueError, match="`keep_feasible`.*`within`"):
+        solve(0)
+    solved(solve(2), [-1, -1])
+
+
+def test_an_infinite_limit_always_holds():
+    limits = np.array([1, np.inf])
+    result = arcjax.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 0], ineq=lambda x: limits - x)
+    solved(result, [1, 3])
+    close(result.multipliers.ineq, [4, 0])
+
+
+def test_an_infinite_cap_keeps_the_slope_at_zero():
+    cap = np.array([5, np.inf])
+    solved(arcjax.minimize(lambda x: jnp.sum((jnp.minimum(x, cap) - 3) ** 2), [0, 0]), [3, 3])
+
+
+def test_a_vmapped_loop_takes_a_changed_number():
+    def solve(step):
+        count = lambda end: jax.lax.while_loop(lambda n: n < end, lambda n: n + step, 0.0)
+        return arcjax.least_squares(lambda x: x - jax.vmap(count)(jnp.array([1.0, 7])), [0, 0])
+
+    solved(solve(2.0), [2, 8])
+    solved(solve(3.0), [3, 9])
+
+
+def test_the_pattern_of_a_complex_modulus_and_sign():
+    target = np.random.default_rng(0).uniform(2, 5, (2, 40))
+    cosines = lambda x: jnp.sign(jax.lax.complex(*x)).real - 0.8
+    result = arcjax.minimize(lambda x: jnp.sum((x - target) ** 2), np.ones((2, 40)), eq=cosines)
+    solved(result, np.outer([0.8, 0.6], [0.8, 0.6] @ target))
+
+
+def test_saving_keeps_a_link_and_a_private_mode(tmp_path):
+    file, link = tmp_path / "result", tmp_path / "latest"
+    file.touch(0o600)
+    link.symlink_to(file)
+    arcjax.save(link, arcjax.minimize(lambda x: (x - 2) ** 2, 0.0))
+    assert link.is_symlink() and file.stat().st_mode & 0o777 == 0o600
+    solved(arcjax.load(file), 2)
+
+
+def test_errors_and_users_rules_ask_for_full_precision():
+    matrix = np.random.default_rng(0).normal(size=(50, 50))
+    layer = jax.custom_jvp(lambda x: matrix @ x)
+    layer.defjvp(lambda x, change: (matrix @ x[0], matrix @ change[0]))
+    solve = lambda x: arcjax.minimize(lambda x: jnp.sum(jnp.cosh(layer(x))), x).x
+    fit = arcjax.curve_fit(line, T, np.sin(T))
+    uses = lambda fit: (fit.band(T[:50]), fit.derived(jnp.exp), fit.correlation)
+    for function, argument in ((solve, np.ones(50)), (uses, fit)):
+        text = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
+        products = re.findall(r".*dot_general.*", text)
+        assert products and all("HIGHEST" in product for product in products)
