@@ -10,6 +10,7 @@ import scipy.optimize
 from helpers import close, solved
 
 import arcjax
+from arcjax._src import checks
 
 T = np.linspace(0, 1, 20_000)
 line = lambda t, slope, offset: slope * t + offset
@@ -98,3 +99,20 @@ def test_errors_and_users_rules_ask_for_full_precision():
         text = jax.jit(function).trace(argument).lower(lowering_platforms=("cuda",)).as_text()
         products = re.findall(r".*dot_general.*", text)
         assert products and all("HIGHEST" in product for product in products)
+
+
+@pytest.mark.parametrize(
+    ("solve", "cure"),
+    [
+        (
+            lambda f, x: arcjax.minimize(f, x, method=arcjax.ARC(subproblem=arcjax.Dense())),
+            "Lanczos",
+        ),
+        (arcjax.likelihood_fit, "minimize"),
+    ],
+)
+def test_a_matrix_is_refused_if_its_copies_would_not_fit(monkeypatch, solve, cure):
+    """The matrix alone takes 3 GiB, and a solve with it 30."""
+    monkeypatch.setattr(checks, "_memory_bytes", lambda: 24 * 2**30)
+    with pytest.raises(ValueError, match=f"20,000 .* 30 GiB.*{cure}"):
+        jax.eval_shape(lambda x: solve(lambda x: jnp.sum(jnp.cosh(x)), x), np.ones(20_000))

@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 import scipy.stats
 from helpers import close, solved
+from robust_errors import decay_covariance
 
 import arcjax
 from arcjax import ARC, curve_fit, least_squares
@@ -32,11 +33,11 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 )
 def test_a_scipy_call_gives_scipys_answer(options):
     options = options | TIGHT | {"p0": [2, 1]}
-    for ours, theirs in zip(
-        curve_fit(decay, T, Y, **options),
-        scipy.optimize.curve_fit(lambda t, *p: np.array(decay(t, *map(float, p))), T, Y, **options),
-        strict=True,
-    ):
+    on_host = lambda t, *p: np.array(decay(t, *map(float, p)))
+    params, covariance = scipy.optimize.curve_fit(on_host, T, Y, **options)
+    if "loss" in options:  # SciPy's covariance is no M-estimator's.
+        covariance = decay_covariance(T, Y, params, options["loss"], options["f_scale"])
+    for ours, theirs in zip(curve_fit(decay, T, Y, **options), (params, covariance), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 

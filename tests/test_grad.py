@@ -205,3 +205,29 @@ def test_fits_that_share_a_parameter_and_a_lane_that_fails():
 
     with_failure = jnp.asarray(np.r_[values, np.full((1, 7), np.nan)])
     np.testing.assert_allclose(slope(fit, with_failure), slope(closed_form, values), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("dtype", "terms"), [(np.float32, 5), (np.float32, 6), (np.float64, 14)])
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_fit_keeps_its_small_singular_values(dtype, terms, mode):
+    """The condition of J is 640, 3,600 and 4e9, and the dtype does not resolve its square."""
+    t = np.linspace(0, 1, 50)
+    powers = np.vander(t, terms).astype(dtype)
+    solve = lambda y: arcjax.least_squares(lambda p: powers @ p - y, np.zeros(terms, dtype)).x
+    found = jax.jit(mode(solve))(np.sin(3 * t).astype(dtype))
+    expected = np.linalg.pinv(np.float64(powers))
+    assert np.linalg.norm(np.asarray(found) - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_the_derivative_of_a_boundary_value_problem():
+    """Bratu's u″ + λeᵘ = 0. Its Jacobian in u is tridiagonal, and that in λ is eᵘ."""
+    nodes = 500
+
+    def solve(load):
+        residuals = lambda u: jnp.diff(jnp.pad(u, 1), 2) * (nodes + 1) ** 2 + load * jnp.exp(u)
+        return arcjax.least_squares(residuals, jnp.zeros(nodes), residual_tol=1e-6).x
+
+    u, found = jax.jvp(solve, (2.0,), (1.0,))
+    second = (np.eye(nodes, k=1) - 2 * np.eye(nodes) + np.eye(nodes, k=-1)) * (nodes + 1) ** 2
+    expected = -np.linalg.solve(second + np.diag(2 * np.exp(u)), np.exp(u))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)

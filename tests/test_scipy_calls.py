@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import close
+from robust_errors import decay_covariance
 from scipy.optimize import OptimizeWarning
 
 import arcjax
@@ -55,6 +56,8 @@ def test_the_call_gives_scipys_answer(name):
     if name == "gaps":  # Older versions of SciPy omit no row of `sigma`.
         arguments, own = (decay, T[T != 1], Y[T != 1]), {"sigma": own["sigma"][T != 1]}
     expected = scipy.optimize.curve_fit(*arguments, **own, **TIGHT)
+    if "loss" in own:  # SciPy's covariance is no M-estimator's.
+        expected = expected[0], decay_covariance(T, Y, expected[0], "welsch", own["f_scale"])
     np.testing.assert_allclose(params, expected[0], rtol=1e-7)
     np.testing.assert_allclose(covariance, expected[1], rtol=1e-5)
 

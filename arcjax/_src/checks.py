@@ -130,9 +130,13 @@ def _memory_bytes() -> int:
         return 2**34
 
 
-def fits_in_memory(what: str, entries: int, itemsize: int, cure: str) -> None:
-    """Refuse an array that, with the few working copies a solve makes, outgrows the memory."""
-    needed = 4 * entries * itemsize
+def fits_in_memory(what: str, entries: int, itemsize: int, cure: str, factored: int = 0) -> None:
+    """Refuse arrays that, with the working copies a solve makes, outgrow the memory.
+
+    `factored` is the order of a matrix among them that is scaled, shifted and decomposed. XLA's own
+    count is about 8 copies of such a matrix, and LAPACK takes more.
+    """
+    needed = (4 * entries + 6 * factored**2) * itemsize
     if needed > 2**28 and needed > (memory := _memory_bytes()):
         raise ValueError(
             f"{what} needs about {needed / 2**30:,.0f} GiB, and there are "

@@ -48,6 +48,7 @@ def _linearized(flat: Flattened, x: Array, count: Array) -> _Linearized:
         x.size * (values.size + x.size),
         x.dtype.itemsize,
         "Call least_squares, which is matrix-free.",
+        factored=x.size,
     )
     columns = as_matrix(push, x)
     influence = Influence.of(values, loss, call.f_scale, count) if robust else None

@@ -90,7 +90,7 @@ def _fit(call: Call, _: None) -> dict[str, Any]:
             "minimize, or give the operation that lacks it a jax.custom_jvp rule."
         )
     size, cure = flat.x.size, "Call minimize, which is matrix-free."
-    checks.fits_in_memory(f"The covariance of {size:,} parameters", size**2, 8, cure)
+    checks.fits_in_memory(f"The covariance of {size:,} parameters", size**2, 8, cure, size)
     result, outcome = solve.solve_flat(flat)
     x, usable = outcome.solution.x, has_derivative(result.status)
     with full_precision():

@@ -9,7 +9,7 @@ from jax import Array, lax
 from arcjax._src.config import own_modes
 from arcjax._src.kernels import linalg, meshes
 from arcjax._src.kernels.control import cond, fori_loop
-from arcjax._src.kernels.factors import inverse_cholesky, shifted
+from arcjax._src.kernels.factors import singular_directions
 from arcjax._src.kernels.linalg import gram, quotient, safe_norm
 from arcjax._src.kernels.precision import Precision
 from arcjax._src.problem.flatten import Flattened
@@ -129,14 +129,9 @@ def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spr
     allowed = freedom.projector(scale)
     rows = allowed @ (frozen / scale[:, None])
 
-    inverse = inverse_cholesky(shifted(gram(rows)))
-    values, vectors = linalg.eigh(gram(inverse @ rows))
-    square = jax.scipy.linalg.solve_triangular(
-        inverse, vectors * jnp.sqrt(jnp.maximum(values, 0)), lower=True
-    )
-    square = jnp.concatenate([square, jnp.eye(len(scale), dtype=scale.dtype) - allowed], axis=1)
-    directions, singular, _ = jnp.linalg.svd(linalg.finite_or_zero(square), full_matrices=False)
-    kept = singular > 25 * precision.rounding * singular[0]
+    others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
+    directions, singular = singular_directions(rows, others)
+    kept = singular > precision.rank * singular[0]
     noise = precision.projection * jnp.maximum(singular[0], 1)
     spread = _spread(directions, singular, kept, allowed, scale, noise)
     return _following(spread, gram(spread.root.T @ (columns / scale[:, None])))

@@ -139,6 +139,20 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
     return _from_stored(_by_size(len(rows), lambda: stored(True), lambda: stored(False)))
 
 
+def singular_directions(rows: Array, others: Array) -> tuple[Array, Array]:
+    """The left singular vectors and the singular values of [rows, others], from the largest.
+
+    Two Gram matrices keep the digits that one would lose, and sharded data stay in place.
+    """
+    inverse = inverse_cholesky(shifted(gram(rows)))
+    values, vectors = linalg.eigh(gram(inverse @ rows))
+    root = vectors * jnp.sqrt(jnp.maximum(values, 0))
+    square = lax.linalg.triangular_solve(inverse, root, left_side=True, lower=True)
+    square = linalg.finite_or_zero(jnp.concatenate([square, others], axis=1))
+    directions, singular, _ = jnp.linalg.svd(square, full_matrices=False)
+    return directions, singular
+
+
 def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
     """Factor the leading `size` rows, in O(size). `below[i]` couples rows i − 1 and i.
 

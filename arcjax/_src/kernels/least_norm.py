@@ -26,17 +26,19 @@ def balancing(matrix: Array) -> Array:
     return fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
 
 
+def without_directions(columns: Array, unwanted: Array) -> Operator:
+    """The orthogonal projection that removes the span of the `unwanted` columns."""
+    order = jnp.argsort(~unwanted)
+    null = jnp.linalg.qr(columns[:, order])[0] * unwanted[order]
+    return lambda vector: vector - null @ (vector @ null)
+
+
 def pseudo_inverse(matrix: Array, scale: Array, precision: Precision) -> Operator:
     """The rank is judged under a `balancing` scale, so that units do not decide it."""
     values, vectors = jnp.linalg.eigh(linalg.finite_or_zero(matrix * scale * scale[:, None]))
     kept = jnp.abs(values) > 4 * len(matrix) * precision.rounding * linalg.largest(values)
     vectors *= scale[:, None]
-    order = jnp.argsort(kept)
-    null = jnp.linalg.qr(vectors[:, order])[0] * ~kept[order]
-
-    def in_range(vector: Array) -> Array:
-        return vector - null @ (vector @ null)
-
+    in_range = without_directions(vectors, ~kept)
     inverse = jnp.where(kept, 1 / values, 0)
     return lambda right: in_range(vectors @ (inverse * (in_range(right) @ vectors)))
 

@@ -30,6 +30,11 @@ class Precision:
         return 4 * self.eps
 
     @property
+    def rank(self) -> float:
+        """The share of a Jacobian's largest singular value below which another is rounding."""
+        return 25 * self.rounding
+
+    @property
     def definite(self) -> float:
         """A shift that keeps a semidefinite matrix with a diagonal near 1 definite."""
         return self.eps**0.9

@@ -10,6 +10,7 @@ the change at fixed x. Then w and the multipliers' change solve a symmetric syst
 Where a barrier leaves open whether a bound holds, L gains the barrier's curvature there.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -38,6 +39,7 @@ from arcjax._src.problem.packing import Packed
 from arcjax._src.run.batching import grouped_for
 from arcjax._src.run.default_precision import default_on_cpu
 from arcjax._src.run.loop import Outcome
+from arcjax._src.run.residual_system import has_jacobian, solve_by_jacobian
 from arcjax._src.run.tangent_system import ROW_PROBES, TangentSystem
 from arcjax._src.status import has_derivative
 
@@ -126,8 +128,15 @@ def _tangent(
     eq, ineq = (x[:0] if part is None else part for part in (solution.eq, solution.ineq))
     multipliers = jnp.concatenate([eq, ineq])
     active = movable & jnp.concatenate([jnp.ones(eq.size, bool), ineq != 0])
+    by_jacobian = has_jacobian(problem, size)
+    if by_jacobian:
+        multipliers = problem.function(x)
+        active = jnp.ones(multipliers.size, bool)
 
     def lagrangian(given: Problem, y: Array, weights: Array) -> Array:
+        if by_jacobian:
+            # ½‖r‖² is the largest wᵀr − ½‖w‖², so the residuals act as multipliers.
+            return dot(weights, given.function(y) - weights / 2)
         values = given.constraints(y)
         value = given.objective(y) - dot(weights, values)
         if solution.stiffness is None:
@@ -141,7 +150,9 @@ def _tangent(
         lambda z: conditions(problem, z[:size], z[size:]), jnp.concatenate([x, multipliers])
     )
     gradient = at_solution[:size]
-    hessian = lambda vector: derivative(jnp.pad(vector, (0, multipliers.size)))[:size]
+    hessian = lambda vector: autodiff.jvp(jax.grad(problem.objective), (x,), (vector,))[1]
+    if problem.constrained:
+        hessian = lambda vector: derivative(jnp.pad(vector, (0, multipliers.size)))[:size]
     project, outside, stride = _projection(problem, solution, x, gradient, hessian)
     _, face = autodiff.linearize(lambda z: project(problem, z), outside)
 
@@ -173,9 +184,11 @@ def _tangent(
     stiffness = jnp.zeros_like(strides)
     if solution.stiffness is not None:
         stiffness = jnp.abs(jnp.insert(solution.stiffness, size, 0 * eq))
-    solve = default_on_cpu(TangentSystem(problem, x, multipliers, units, stiffness, on_face))
+    solve = TangentSystem(problem, x, multipliers, units, stiffness, on_face)
+    if by_jacobian:
+        solve = functools.partial(solve_by_jacobian, x, problem.precision)
     right = on_face(shift / stride - direct)
-    motion = on_face(autodiff.symmetric_solve(system, right, solve))
+    motion = on_face(autodiff.symmetric_solve(system, right, default_on_cpu(solve)))
 
     fields = {"x": motion[:size] + carried_along, "fun": value_change}
     if solution.eq is not None:

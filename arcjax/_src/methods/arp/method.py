@@ -217,6 +217,7 @@ class ARp(Method):
                 entries,
                 x.dtype.itemsize,
                 "Pass subproblem=Lanczos(), which is matrix-free.",
+                factored=x.size,
             )
 
     def _choices(self, problem: Problem, x: Array, economical: bool = True) -> assembly.Choices:
