@@ -34,3 +34,8 @@ def test_a_batch_of_constrained_problems():
     )
     assert result.success.all()
     close(result.fun, -(2**0.5) * radii)
+
+
+def test_a_batch_may_be_empty():
+    solve = lambda center: arcjax.minimize(lambda x: (x - center) ** 2, 0.0).x
+    assert jax.vmap(solve)(jnp.zeros(0)).shape == (0,)

@@ -15,7 +15,7 @@ from arcjax._src.kernels import meshes
 T = TypeVar("T")
 # From this many entries, a pass over a vector takes far longer than a branch.
 LONG_PASS = 2**16
-# An accelerator waits some 20 µs for the host at a branch, and reads this many entries meanwhile.
+# An accelerator waits for the host at a branch, and could read about this many entries meanwhile.
 LONG_ACCELERATED_PASS = 2**22
 
 

@@ -5,7 +5,7 @@ tridiagonal again, with half as many blocks. This is block cyclic reduction. It 
 elimination in another order, so its pivots have the matrix's inertia.
 
 Each level has shapes of its own, for which `jax.numpy` would trace every function anew. The
-operations of `lax` take a third of that time.
+operations of `lax` are traced sooner.
 """
 
 from typing import NamedTuple

@@ -38,7 +38,7 @@ class DenseAlgebra(Factoring):
 
 
 class Densified(Elimination):
-    """Sparse matrices, factored whole. An accelerator does that sooner than it calls the host."""
+    """Sparse matrices, factored whole, which spares an accelerator the calls to the host."""
 
     def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:
         return _factor(hessian, jacobian, primal, dual)

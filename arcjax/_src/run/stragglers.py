@@ -23,7 +23,8 @@ from arcjax._src.problem import jaxprs
 T = TypeVar("T")
 # The small batch holds one lane in this many.
 THINNING = 8
-# The least bytes that all lanes carry. A trip moves about ten times as many, in a millisecond.
+# The least bytes that all lanes carry. A trip moves about ten times as many, which outlasts the
+# starts of its kernels.
 LARGE_CARRY = 2**28
 
 
