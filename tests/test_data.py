@@ -231,7 +231,7 @@ def test_units_are_converted_or_refused():
 
 
 def test_dates_count_in_a_chosen_unit_and_are_otherwise_refused():
-    days = np.datetime64("1970-01-01") + X.astype(int)
+    days = np.datetime64("1970-01-01") + X.astype(int).astype("m8[D]")
     for dates in (days, days.tolist(), X.astype("m8[D]"), X.astype("m8[s]")):
         close(curve_fit(line, dates, Y).params, LINE)
     fit = curve_fit(line, np.where(X == 2, np.datetime64("NaT", "D"), days), Y, nan_policy="omit")
