@@ -19,6 +19,8 @@ from benchmarks.gpu.workloads import ON_THE_CPU, WORKLOADS
 from benchmarks.timing import header, row, warm_seconds
 
 DTYPES = ("float32", "float64")
+# Each process holds about half a gigabyte of the card's memory.
+MOST_PROCESSES = 16
 
 
 def failure(kind, name, dtype):
@@ -68,7 +70,7 @@ def timed_race(task, all_compiled, device_lock):
 
 def run_checks(context):
     """Whether all passed."""
-    with ProcessPoolExecutor(os.cpu_count(), context) as pool:
+    with ProcessPoolExecutor(min(os.cpu_count(), MOST_PROCESSES), context) as pool:
         runs = {
             (kind, dtype): [pool.submit(failure, kind, name, dtype) for name in checks]
             for kind, checks in CHECKS.items()
@@ -90,10 +92,14 @@ def run_races(context, tasks):
         runs = [pool.submit(timed_race, task, *shared) for task in tasks]
         header("task", "solver", "warm, s", "over arcjax's", "steps", "accurate")
         for task, run in zip(tasks, runs, strict=True):
+            # One workload's failure, such as a lack of memory, must not hide the others' rows.
+            if error := run.exception():
+                print(f"{task}: {type(error).__name__}: {error}"[:300], flush=True)
+                continue
             rows = run.result()
             for name, seconds, *others in rows:
                 row(task, name, seconds, seconds / rows[0][1], *others)
-    return all(run.result()[0][-1] == "yes" for run in runs)
+    return all(not run.exception() and run.result()[0][-1] == "yes" for run in runs)
 
 
 def main():
