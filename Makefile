@@ -8,7 +8,7 @@ test_files = $(patsubst %,tests/test_%.py,$(1))
 # Run by `test-slow`, so that `test` stays under ten minutes on two slow cores.
 SLOW := docs trust devices modes kkt control published studies patterns long_runs constraints grad
 SLOW += data scipy_calls statistics starts economy counts criticality open_parts intersections
-SLOW += reuse singularities accelerators error_bars
+SLOW += reuse singularities accelerators error_bars sensitivities primitives
 # Run by `test-lowest`: those that lean most on JAX's interfaces.
 LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
 LOWEST += optax bad_input nnx

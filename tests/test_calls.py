@@ -1,5 +1,7 @@
 """A call solves the problem that it was given, and its result stays as it is."""
 
+import functools
+import pickle
 import re
 
 import jax
@@ -116,3 +118,75 @@ def test_a_matrix_is_refused_if_its_copies_would_not_fit(monkeypatch, solve, cur
     monkeypatch.setattr(checks, "_memory_bytes", lambda: 24 * 2**30)
     with pytest.raises(ValueError, match=f"20,000 .* 30 GiB.*{cure}"):
         jax.eval_shape(lambda x: solve(lambda x: jnp.sum(jnp.cosh(x)), x), np.ones(20_000))
+
+
+class Settings:
+    power = 1.0
+
+
+class PowerLaw:
+    def __init__(self):
+        self.powers = np.ones(1)
+        self.unread = np.zeros(3)
+
+    @property
+    def power(self):
+        return self.powers[0]
+
+    def __call__(self, t, a):
+        return a * t**self.power
+
+
+POWER = 1.0
+
+
+def from_a_global(t, a):
+    return a * t**POWER
+
+
+def test_a_stored_fit_keeps_whatever_its_model_read(monkeypatch):
+    t = np.linspace(1, 4, 30)
+    law, options, fits = PowerLaw(), {}, []
+    for power in (1.0, 2.0):
+        law.powers[0] = options["power"] = power
+        monkeypatch.setattr(Settings, "power", power)
+        monkeypatch.setitem(globals(), "POWER", power)
+        closure = lambda t, a: a * t**power  # noqa: B023
+        models = [
+            closure,
+            from_a_global,
+            law,
+            law.__call__,
+            lambda t, a: from_a_global(t, a),
+            lambda t, a: a * t ** options["power"],
+            lambda t, a: a * t**Settings.power,
+            functools.partial(lambda given, t, a: given(t, a), law),
+            jax.jit(closure),
+            jax.vmap(closure, (0, None)),
+        ]
+        y = 2 * t**power + 0.01 * np.sin(9 * t)
+        fits.append([arcjax.curve_fit(model, t, y, [1.0]) for model in models])
+    np.testing.assert_allclose([fit.predict([3.0])[0] for fit in fits[0]], 6, rtol=1e-2)
+    np.testing.assert_allclose([fit.predict([3.0])[0] for fit in fits[1]], 18, rtol=1e-2)
+    first = fits[0][0]
+    np.testing.assert_allclose(first.interval(profile=True), first.interval(), rtol=1e-6)
+
+
+def test_like_fits_can_be_stacked_and_pickled():
+    t = np.linspace(1, 4, 30)
+    fits = [arcjax.curve_fit(from_a_global, t, a * t + np.sin(t) / 1e6, [1.0]) for a in (2, 3)]
+    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
+    np.testing.assert_allclose(batch.predict([1.0]), [[2], [3]], rtol=1e-5)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(fits[0])).predict([1.0]), 2, rtol=1e-5)
+
+
+def test_a_function_may_use_a_ref():
+    def residuals(x, shift):
+        buffer = jax.new_ref(jnp.zeros(2))
+        buffer[...] = x - shift
+        return buffer[...]
+
+    solve = lambda shift: arcjax.least_squares(residuals, np.zeros(2), (shift,)).x
+    np.testing.assert_allclose(solve(1.0), 1)
+    np.testing.assert_allclose(jax.jacrev(solve)(1.0), 1)
+    np.testing.assert_allclose(jax.vmap(solve)(np.array([1.0, 2])), [[1, 1], [2, 2]])

@@ -110,7 +110,7 @@ def test_a_small_network_takes_fewer_evaluations_than_scipys_bfgs(dtype):
 
 def test_a_matrix_product_costs_its_data_and_its_multiplications():
     rows = np.ones((3200, 50))
-    cost = cost_of(jax.make_jaxpr(lambda w: jnp.sum(rows @ w))(np.ones(50)).jaxpr)
+    cost = cost_of(jax.make_jaxpr(lambda w: jnp.sum(rows @ w))(np.ones(50)))
     assert (cost.data, cost.own, cost.width, cost.rows) == (160_000, 13_201, 3200, 3200)
 
 
@@ -146,7 +146,7 @@ def test_a_sampled_product_is_that_of_the_samples_own_loss(loss, chunk):
     def product(loss, *data):
         return lambda w, v: jax.jvp(lambda w: jax.grad(loss)(w, *data), [w], [v])[1]
 
-    assert count_rows(jax.make_jaxpr(lambda w: total(w, rows, labels))(w).jaxpr)[0] == 220
+    assert count_rows(jax.make_jaxpr(lambda w: total(w, rows, labels))(w))[0] == 220
     estimate = jax.jit(sampled(product(total, rows, labels), (w, v), 11))
     close(estimate(w, v), 11 * jax.jit(product(loss, rows[::11], labels[::11]))(w, v))
 
@@ -156,7 +156,7 @@ def test_a_sampled_product_is_that_of_the_samples_own_loss(loss, chunk):
     [rosenbrock, lambda x: jnp.sum(jnp.cumsum(np.ones((90, 50)) @ x) ** 2), lambda x: x @ x],
 )
 def test_variables_and_rows_that_mix_are_no_rows(function):
-    assert count_rows(jax.make_jaxpr(function)(np.ones(50)).jaxpr) == (0, 0)
+    assert count_rows(jax.make_jaxpr(function)(np.ones(50))) == (0, 0)
 
 
 def test_a_cheap_hessian_is_kept_over_steps():

@@ -34,7 +34,32 @@ def straight_through(x):
 
 straight_through.defjvps(lambda tangent, _, x: x * tangent)
 
+
+@jax.custom_jvp
+def opaque_shift(x):
+    return jnp.roll(lax.stop_gradient(x), 1) ** 2
+
+
+opaque_shift.defjvps(lambda tangent, _, x: 2 * jnp.roll(x * tangent, 1))
+
+
+@jax.custom_vjp
+def opaque_sum(x):
+    return lax.stop_gradient(x + x[::-1])
+
+
+opaque_sum.defvjp(lambda x: (x + x[::-1], None), lambda _, weights: (weights + weights[::-1],))
+
+
+def through_a_ref(x):
+    buffer = jax.new_ref(jnp.zeros(SIZE))
+    buffer[...] = x
+    return buffer[...] ** 2
+
+
 EXACT = {
+    "a ref": through_a_ref,
+    "a rule unlike its function": opaque_shift,
     "differences": lambda x: jnp.diff(x) ** 2,
     "product": lambda x: x[:6] * x[6:],
     "quotient": lambda x: x[:6] / x[6:],
@@ -68,6 +93,12 @@ def test_a_pattern_holds_every_entry(name):
     true = [np.any(hessians != 0, axis=0) | np.eye(SIZE, dtype=bool), jacobian != 0]
     for pattern, entries in zip(found, true, strict=True):
         np.testing.assert_array_equal(pattern if name in EXACT else pattern & entries, entries)
+
+
+def test_what_is_not_known_is_dense():
+    graphs = (trace("f", part, X).graph for part in (jnp.sum, opaque_sum))
+    jacobian = find_patterns(SIZE, False, *graphs)[1]
+    assert jacobian.toarray().all()
 
 
 def test_a_dense_hessian_leaves_the_jacobian_its_pattern():

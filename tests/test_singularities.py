@@ -6,11 +6,19 @@ import numpy as np
 import pytest
 import scipy.optimize
 from helpers import close, solved
+from jax import lax
 
 import arcjax
 
 T = np.array([0, 0.1, 0.3, 1, 2, 3, 10, 30])
 P = np.array([2.0, 0.7, 1.5])
+
+GAPS = np.where(T == 1, np.nan, T)
+
+
+def distances(xp, points):
+    return xp.sqrt(xp.sum((points[:, None] - points[None]) ** 2, -1))
+
 
 MODELS = {
     "Hill": lambda xp, t, a, n, h: a / (1 + (t / h) ** n),
@@ -24,6 +32,22 @@ MODELS = {
     "Arrhenius": lambda xp, t, a, n, h: a * xp.exp(-h / (n * t)),
     "a delay": lambda xp, t, a, n, h: a * xp.maximum(t - h, 0) ** n,
     "entropy": lambda xp, t, a, n, h: a * xp.where(t > 0, t * xp.log(t / h), n),
+    "a tail that is not taken": lambda xp, t, a, n, h: xp.where(t > h, a * (t - h) ** -n, t * a),
+    "nested branches": lambda xp, t, a, n, h: xp.where(
+        t > h, xp.where(t > 5 * n, xp.log(t - 5 * n), a * xp.sqrt(t - h)), xp.sqrt(h - t)
+    ),
+    "a scalar branch": lambda xp, t, a, n, h: t * xp.where(a > 5, xp.log(a - 5) * h, n * h) + a,
+    "a condition on the branch": lambda xp, t, a, n, h: xp.nan_to_num(a * xp.sqrt(t - h) + n),
+    "missing data": lambda xp, t, a, n, h: xp.nansum((GAPS - a * t**n) ** 2) * h + 0 * t,
+    "distances": lambda xp, t, a, n, h: distances(xp, xp.stack([t / h, xp.cos(t) * a], 1)) @ t * n,
+    "repeated points": lambda xp, t, a, n, h: (
+        xp.exp(-distances(xp, xp.stack([xp.round(t) * xp.exp(h), t * 0 + a], 1))) @ t * n
+    ),
+    "distances by hypot": lambda xp, t, a, n, h: (
+        xp.hypot((t * a)[:, None] - (t * a)[None], (t / h)[:, None] - (t / h)[None]) @ t * n
+    ),
+    "a norm of zero data": lambda xp, t, a, n, h: xp.sqrt((t * a) ** 2 + (t * h) ** 2) * n,
+    "a row of zeros": lambda xp, t, a, n, h: xp.sqrt(xp.stack([t, t**2], 1) @ xp.stack([a, h])) * n,
     "a logistic that overflows": lambda xp, t, a, n, h: a / (1 + xp.exp(100 * n * (t - h / 5))),
     "Gompertz": lambda xp, t, a, n, h: a * xp.exp(-xp.exp(100 * n * (t - h / 5))),
 }
@@ -67,6 +91,41 @@ def test_a_slope_that_is_really_infinite_stays_so():
     slope = lambda f: jax.jit(lambda: arcjax.taylor(f, 0.0, 1).tensors()[1])()
     assert not np.isfinite(slope(lambda d: jnp.sum(jnp.sqrt(d * T))))
     assert not np.isfinite(slope(lambda a: 1 / (1 / a + 1)))
+    assert not np.isfinite(slope(lambda a: jnp.sum(distances(jnp, (a * T)[:, None]))))
+
+
+@pytest.mark.parametrize("form", [lambda a: 1 / (1 + 1 / a), lambda a: jnp.exp(jnp.log(a))])
+def test_a_pole_that_cancels_is_not_called_flat(form):
+    slope = jax.jit(lambda: arcjax.taylor(form, 0.0, 1).tensors()[1])()
+    assert np.isnan(slope) or slope == 1
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda f: lambda d: lax.cond(d > 0, f, lambda d: d, d),
+        lambda f: lambda d: lax.while_loop(lambda s: s[0] < 1, lambda s: (1, f(d)), (0, 0.0))[1],
+        jax.checkpoint,
+    ],
+)
+def test_branches_and_loops_are_followed(wrap):
+    loss = wrap(lambda d: jnp.sum((jnp.sqrt(d * T) - np.sqrt(6 * T)) ** 2))
+    solved(arcjax.minimize(loss, 1.0), 6)
+
+
+def test_a_derivative_that_stays_nan_is_traced_to_its_line():
+    def loss(x):
+        root = jnp.arccos(x / x)
+        return jnp.sum(root + x**2)
+
+    def outside(x):
+        return jnp.sum(jnp.log(x - 2) ** 2)
+
+    for function, name in ((loss, "acos"), (outside, "log")):
+        result = arcjax.minimize(function, np.ones(2))
+        assert result.status == arcjax.Status.NONFINITE
+        line = function.__code__.co_firstlineno + 1
+        assert f"`{name}`" in result.message and f"test_singularities.py:{line}" in result.message
 
 
 def test_a_start_on_a_cusp_is_left():

@@ -5,6 +5,8 @@ import functools
 import inspect
 import numbers
 import os
+import pathlib
+import sys
 import warnings
 from collections.abc import Callable, Collection
 from typing import Any
@@ -124,10 +126,16 @@ def _memory_bytes() -> int:
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf.
+    if sys.platform == "win32":  # It has none of the calls below.
         return 2**34
+    import resource
+
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    container = pathlib.Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limit for limit in limits if limit > 0)
 
 
 def fits_in_memory(what: str, entries: int, itemsize: int, cure: str, factored: int = 0) -> None:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -137,7 +138,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "The objective falls without limit. Check its sign, or add `bounds`.",
     Status.NONFINITE: (
-        "A function or its gradient is NaN or infinite at the start. Check the data, and pass an "
+        "A function or its gradient is NaN or infinite at the start. Check the data, and choose "
         "`x0` inside the function's domain."
     ),
     Status.INVALID_INPUT: (
@@ -202,6 +203,8 @@ class Result:
     history: History | None
     _carried: dict[str, Array]  # what `resume=` needs besides x
     _method: str = dataclasses.field(metadata={"static": True})
+    # What a bare call found behind `NONFINITE`. It is no field, so results keep one tree structure.
+    _cause = ""
 
     @property
     def message(self) -> str:
@@ -212,6 +215,8 @@ class Result:
         texts = [_MESSAGES[Status(code)] for code in codes]
         if np.ndim(self.status) == 0 and self.status == Status.INFEASIBLE:
             texts[0] += self._most_violated()
+        if self._cause:
+            texts[0] += f" {self._cause}"
         if np.ndim(self.status):
             total = np.size(self.status)
             texts = [f"{n} of {total}: {text}" for n, text in zip(counts, texts, strict=True)]
@@ -219,6 +224,11 @@ class Result:
         return "\n".join(texts) + _SINGLE_PRECISION * (
             self.fun.dtype == "float32" and bool(limited)
         )
+
+    def _with(self, **attributes: Any) -> "Result":
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
     def _most_violated(self) -> str:
         """Checkpoints of the first release do not hold the constraints' values."""

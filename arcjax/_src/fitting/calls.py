@@ -9,7 +9,6 @@ from arcjax._src import checks
 from arcjax._src.fitting import parameters, starts
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.problem.call import Call, describe
-from arcjax._src.problem.packing import Packed
 from arcjax._src.run import solve
 
 
@@ -43,5 +42,5 @@ def finished(objective: Objective, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {
         "result": solve.trimmed(fields["result"], objective.call),
         "minima": starts.trimmed(fields["minima"]),
-        "_objective": Packed.of(objective.kept()),
+        "_objective": objective.kept(),
     }

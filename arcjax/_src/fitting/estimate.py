@@ -106,7 +106,7 @@ class Estimate(abc.ABC):
 
     @for_each_lane
     def _by_profile(self, level: ArrayLike) -> tuple[Any, Any]:
-        objective: Objective = self._objective.unpack()
+        objective = Objective.restored(self._objective)
         given = self._spread, self.result.fun, self.success, level
         objective = objective.starting_at(self.params, profile.MOST_STEPS)
         return objective.run(profile.profile_interval, *given)
@@ -178,7 +178,7 @@ class Estimate(abc.ABC):
             or self.result._rows() is None
         ):
             return None
-        objective: Objective = self._objective.unpack()
+        objective = Objective.restored(self._objective)
         call, layout = objective.call, Layout(self.params)
         flat = lambda tree: None if tree is None else np.asarray(layout.flatten(tree))
         x, held = flat(self.params), flat(None if call.within else self.result.multipliers.bounds)

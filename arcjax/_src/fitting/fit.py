@@ -15,6 +15,7 @@ from arcjax._src.config import own_modes
 from arcjax._src.data import columns
 from arcjax._src.fitting import model as models
 from arcjax._src.fitting.estimate import Estimate, for_each_lane, quantile
+from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.predictors import Reader, floating, widest_real, with_nan
 from arcjax._src.fitting.sigma import in_unit_of_values
 from arcjax._src.fitting.starts import Minima
@@ -95,7 +96,9 @@ class Fit(Estimate):
 
     @property
     def _data(self) -> Data:
-        return self._objective.unpack().data
+        data = Objective.restored(self._objective).data
+        assert data is not None
+        return data
 
     def _predictors(self, xdata: Any) -> Any:
         return self._reading[0].again(xdata, self._dtype)
@@ -113,7 +116,7 @@ class Fit(Estimate):
         return widest_real(Layout(self.params).dtypes)
 
     def _curve(self, xdata: Any) -> Callable[[Any], Array]:
-        call, x = self._objective.unpack().call, self._predictors(xdata)
+        call, x = Objective.restored(self._objective).call, self._predictors(xdata)
         model = models.bound(call.function, x, call.args)
 
         def curve(params: Any) -> Array:

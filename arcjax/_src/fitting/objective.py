@@ -10,10 +10,12 @@ from jax import lax
 
 from arcjax._src.config import debugs_nans
 from arcjax._src.fitting import model as models
+from arcjax._src.fitting.snapshot import Snapshot
 from arcjax._src.fitting.weights import Data, Weighted
 from arcjax._src.parts.problem import Goal
 from arcjax._src.problem.call import Call
 from arcjax._src.problem.flatten import Flattened
+from arcjax._src.problem.packing import Packed, is_array
 from arcjax._src.run import solve
 
 
@@ -38,7 +40,7 @@ class Objective(NamedTuple):
         call, rest = call._replace(function=model), data._replace(args=None)
         return solve.run(call, function, rest, *others, data=(data.x,))
 
-    def kept(self) -> "Objective":
+    def kept(self) -> Packed:
         """All that defines it, and nothing of one solve. Like fits then have one structure."""
         unset: Any = dict.fromkeys(("start", "starts", "max_steps", "method", "monitor", "resume"))
         scale = self.call.f_scale
@@ -49,7 +51,14 @@ class Objective(NamedTuple):
             avoids_nan=False,
             f_scale=None if self.call.loss in (None, "linear") else _as_array(scale),
         )
-        return jax.tree.map(_own_copy, Objective(call, self.data and self.data._replace(omit=True)))
+        objective = Objective(call, self.data and self.data._replace(omit=True))
+        return Packed.of(jax.tree.map(_own_copy, objective))
+
+    @staticmethod
+    def restored(kept: Packed) -> "Objective":
+        return jax.tree.map(
+            lambda leaf: leaf.value if type(leaf) is Snapshot else leaf, kept.unpack()
+        )
 
     def starting_at(self, start: Any, max_steps: int) -> "Objective":
         """One that was kept, ready for another solve."""
@@ -60,8 +69,10 @@ class Objective(NamedTuple):
 
 
 def _own_copy(leaf: Any) -> Any:
-    """The user may go on to refill a NumPy array."""
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+    """The user may go on to refill a NumPy array, or to change what a function reads."""
+    if is_array(leaf):
+        return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+    return leaf if isinstance(leaf, str | int | float) else Snapshot(leaf)
 
 
 def _as_array(number: Any) -> Any:

@@ -206,7 +206,7 @@ def profile_interval(
     flat = flattened(call, weighted, data and data.x)
     problem, x = flat.problem, _without_derivative(flat.x)
     with full_precision():
-        # The function may read a global, which has changed since the fit.
+        # The function may read what no snapshot holds, such as a file that has since changed.
         expected = (spread.misfit / spread.deviation) ** 2 if problem.squares else 2 * fun
         drift = jnp.abs(_height(problem, x, spread.deviation) - expected)
         changed = drift > LOWER_MINIMUM + problem.precision.half * jnp.abs(expected)

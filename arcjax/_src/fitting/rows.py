@@ -10,7 +10,7 @@ import numpy as np
 from arcjax._src import checks
 from arcjax._src.problem import jaxprs
 from arcjax._src.problem.packing import is_array
-from arcjax._src.rows.operations import ELEMENTWISE
+from arcjax._src.problem.primitives import ELEMENTWISE
 from arcjax._src.staging.outline import without_rules
 
 Shape = tuple[int, ...]
@@ -84,7 +84,7 @@ def _keeps_axis(equation: Any, count: int) -> bool:
 
 def keeps_rows(closed: Any, count: int) -> bool:
     """Whether no operation of this jaxpr combines any of the `count` rows."""
-    return all(_keeps_axis(equation, count) for equation in jaxprs.equations(closed.jaxpr))
+    return all(_keeps_axis(equation, count) for equation in jaxprs.equations(closed))
 
 
 def are_independent(whole: Any, part: Any, count: int) -> bool:

@@ -52,8 +52,8 @@ def symmetric_solve(product: Function, right: Array, solve: Function) -> Array:
         return solved(right)
     # JAX casts what the two functions close over after it has traced them with other types.
     closed = jax.make_jaxpr(solved)(right)
-    *casts, last = closed.jaxpr.eqns
-    inputs = (*closed.jaxpr.constvars, *closed.jaxpr.invars)
+    *casts, last = closed.eqns
+    inputs = (*closed.constvars, *closed.invars)
     known: dict[Any, Any] = dict(zip(inputs, (*closed.consts, right), strict=True))
     known |= {cast.outvars[0]: known[cast.invars[0]] for cast in casts}
     return last.primitive.bind(*(known[var] for var in last.invars), **last.params)[0]

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
 from arcjax._src.kernels.control import cond, in_any_lane
+from arcjax._src.problem import jaxprs
 
 T = TypeVar("T")
 # Tensor cores speed up a product only if each entry that it reads is used about this many times.
@@ -65,14 +65,14 @@ def _suits_tensor_cores(equation: Any) -> bool:
 
 
 def gains_by_tensor_cores(function: Callable[..., Any], *arguments: Any) -> bool:
-    jaxpr = jax.make_jaxpr(lambda: function(*arguments))().jaxpr
+    jaxpr = jax.make_jaxpr(lambda: function(*arguments))()
     return without_request(jaxpr, _suits_tensor_cores) is not jaxpr
 
 
 def rounded_if(rounds: Array, function: Callable[[], T]) -> T:
     """`function()`, with its large products on tensor cores if `rounds` holds in every lane."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    run = lambda jaxpr: lambda: jax.core.eval_jaxpr(jaxpr, closed.consts)
-    rounded = without_request(closed.jaxpr, _suits_tensor_cores)
-    leaves = cond(in_any_lane(~rounds), run(closed.jaxpr), run(rounded))
+    exact, constants, shapes = jaxprs.traced(function)
+    run = lambda jaxpr: lambda: jaxprs.evaluate(jaxpr, *constants)
+    rounded = without_request(exact, _suits_tensor_cores)
+    leaves = cond(in_any_lane(~rounds), run(exact), run(rounded))
     return jax.tree.structure(shapes).unflatten(leaves)

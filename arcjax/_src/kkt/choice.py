@@ -43,6 +43,7 @@ def dense_algebra(problem: Problem, x: Array, rows: int) -> DenseAlgebra:
         x.size * (x.size + rows),
         x.dtype.itemsize,
         "Leave `subproblem` out, or pass subproblem=Lanczos(), which is matrix-free.",
+        factored=x.size,
     )
     return DenseAlgebra(problem, x.size)
 

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
@@ -23,14 +22,13 @@ def differentiable_where(condition: Array, function: Callable[[], T]) -> T:
     Under `vmap`, a mask gives each lane its own copy of an array that the lanes share. So masks go
     only on what is differentiated, and only when it is.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     # The rule outlives this trace, and so must not hold its tracers.
-    jaxpr = jaxprs.without_constants(closed)
+    jaxpr, closed_over, shapes = jaxprs.traced(function)
 
     @jax.custom_jvp
     def run(condition: Array, constants: list[Any]) -> list[Any]:
         # An output that the lanes share is masked in the rule, and must have the same type here.
-        outputs = jax.core.eval_jaxpr(jaxpr, constants)
+        outputs = jaxprs.evaluate(jaxpr, *constants)
         return [jnp.where(condition, y, y) if is_floating(y) else y for y in outputs]
 
     @own_modes()
@@ -45,11 +43,11 @@ def differentiable_where(condition: Array, function: Callable[[], T]) -> T:
 
         def gated(values: list[Any]) -> list[Any]:
             given = with_leaves(constants, moving, list(map(masked, values)))
-            return list(map(masked, jax.core.eval_jaxpr(jaxpr, given)))
+            return list(map(masked, jaxprs.evaluate(jaxpr, *given)))
 
         return jax.jvp(
             gated, ([constants[i] for i in moving],), ([tangents[1][i] for i in moving],)
         )
 
     run.defjvp(rule, symbolic_zeros=True)
-    return jax.tree.structure(shapes).unflatten(run(condition, list(closed.consts)))
+    return jax.tree.structure(shapes).unflatten(run(condition, closed_over))

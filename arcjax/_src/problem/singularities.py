@@ -2,14 +2,16 @@
 
 With x = 0 in √(D·x) or (x/h)ⁿ, the chain rule multiplies an infinite slope by a zero tangent, and
 with an overflow in 1/(1 + eᵘ) a zero slope by an infinite one. Yet such an entry is *pinned*: it
-stays as it is when the variables move, because data multiply them by 0 or because it has
-saturated. This module follows pinned entries through a jaxpr, and stops derivatives at the
-operations that are singular there. A slope that is really infinite stays so.
+stays as it is when the variables move, because data multiply them by 0, because two terms cancel,
+or because it has saturated. This module follows pinned entries through a jaxpr, and stops
+derivatives at the operations that are singular there. It also stops those of the entries that a
+`where` drops. Only a term that is truly zero is ever stopped, so a finite derivative keeps its
+value, and a slope that is really infinite stays so.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,36 +19,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 
 from arcjax._src.config import own_modes
 from arcjax._src.kernels import precision
 from arcjax._src.kernels.linalg import power_of_two
-from arcjax._src.problem import jaxprs
+from arcjax._src.problem import branches, jaxprs
 from arcjax._src.problem.arguments import has_infinity, is_infinite
-from arcjax._src.problem.jaxprs import bind
+from arcjax._src.problem.interpreter import Evaluation, Graph, Node, Operation
+from arcjax._src.problem.primitives import (
+    BODIES,
+    ELEMENTWISE,
+    FLATTENING,
+    GROWING,
+    LINEAR,
+    LOGARITHMS,
+    POLES,
+    REARRANGING,
+    ROOTS,
+    RULES,
+    SATURATING,
+    name_of,
+)
+from arcjax._src.problem.zeros import HiddenZeros
 
-_ROOTS = {"sqrt", "cbrt", "pow"}  # finite at 0, with an infinite slope
-_POLES = {
-    "div",
-    "log",
-    "log2",
-    "log1p",
-    "rsqrt",
-    "pow",
-    "integer_pow",
-}  # infinite at a finite argument
-_GROWING = {"exp", "exp2", "expm1", "sinh", "cosh", "pow"}  # overflow at ordinary arguments
-# Finite at an infinite argument
-_SATURATING = {"div", "pow", "integer_pow", "rsqrt", "exp", "exp2", "expm1", "tanh", "logistic"}
-_SATURATING |= {"atan", "erf", "erfc", "min", "max", "select_n"}
-_LINEAR = {"add", "sub", "neg", "select_n", "copy", "convert_element_type"}
-_ELEMENTWISE = _ROOTS | _POLES | _GROWING | _SATURATING | _LINEAR
-_ELEMENTWISE |= {"mul", "abs", "square", "sin", "cos", "tan"}
-_REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "rev"}
-_CALLS = {"jit", "remat2", "scan"}
+_SINGULAR = ROOTS | POLES | GROWING | {"select_n"}
 # As powers of the largest float: an argument whose tangents may overflow, and a vanishing result.
-_HUGE, _VANISHED = 0.8, -0.7
+_HUGE = 0.8
+_VANISHED = -0.7
 
 Mask = Callable[[], Any]  # Most are never needed, and so are never traced.
 
@@ -56,6 +55,8 @@ class _Value(NamedTuple):
     varies: bool
     pinned: Mask | None  # `None` where no entry can be
     infinite: bool = False  # whether an entry may be, and yet leave the function finite
+    logarithmic: bool = False  # whether such an infinity may be a logarithm's
+    exponential: bool = False  # whether an entry may be an exponential of the variables
 
     @staticmethod
     def of(array: Any, varies: bool) -> "_Value":
@@ -63,137 +64,206 @@ class _Value(NamedTuple):
 
 
 def guarded(jaxpr: Any, constants: Sequence[Any], count: int) -> Callable[..., list[Any]] | None:
-    """The jaxpr as a function of `count` variables and its constants, if it needs a guard."""
-    if not _mentions(jaxpr, _ROOTS | _POLES | _GROWING):
+    """The open jaxpr as a function of `count` variables and its constants, if it needs a guard."""
+    # What is written to a ref reaches its reader by no edge of the graph.
+    if not jaxprs.mentions(jaxpr, _SINGULAR) or jaxprs.has_refs(jaxpr):
         return None
-    flags, interpreter = list(map(is_infinite, constants)), _Interpreter()
+    flags = list(map(is_infinite, constants))
+    guard = _Guard()
 
     def function(*arrays: Any) -> list[Any]:
         values = [_Value.of(array, i < count) for i, array in enumerate(arrays)]
         known = [v._replace(infinite=flag) for v, flag in zip(values[count:], flags, strict=True)]
-        return [value.array for value in interpreter.run(jaxpr, known, values[:count], False)]
+        return guard.run(jaxpr, known + values[:count])
 
-    closed = jax.make_jaxpr(function)(*(v.aval for v in jaxpr.invars), *constants)
-    return core.jaxpr_as_fun(closed) if interpreter.changed else None
-
-
-def _mentions(jaxpr: Any, names: set[str]) -> bool:
-    return any(
-        _name(equation) in names
-        or any(_mentions(inner, names) for inner in core.jaxprs_in_params(equation.params))
-        for equation in jaxpr.eqns
-    )
+    variables = [var.aval for var in jaxpr.invars[len(constants) :]]
+    rewritten, held, _ = jaxprs.traced(function, *variables, *constants)
+    return functools.partial(jaxprs.evaluate, rewritten, *held) if guard.changed else None
 
 
-def _name(equation: Any) -> str:
-    name = equation.primitive.name
-    return "square" if name == "integer_pow" and equation.params["y"] >= 0 else name
-
-
-def _absorbed(jaxpr: Any, outputs: bool) -> set[Any]:
-    """The variables whose infinite entries a later operation may make finite."""
-    found = {v for v in jaxpr.outvars if outputs and isinstance(v, core.Var)}
-    for equation in reversed(jaxpr.eqns):
-        name, operands = _name(equation), []
-        passes = name in _ELEMENTWISE | _REARRANGING | _CALLS
-        if passes and found.intersection(equation.outvars):
-            operands = equation.invars
-        elif name in _SATURATING:
-            operands = equation.invars[name == "div" :]
-        elif name in _CALLS and _mentions(_body(equation)[0], _SATURATING):
-            operands = equation.invars
-        found.update(v for v in operands if isinstance(v, core.Var))
+def _absorbed(graph: Graph) -> set[Node]:
+    """The arrays whose infinite entries a later operation may make finite."""
+    found: set[Node] = set()
+    for _, equation, operands, results, _ in reversed(graph.operations):
+        name = name_of(equation)
+        if name in ELEMENTWISE | REARRANGING and found.intersection(results):
+            found.update(operands)
+        elif name in SATURATING:
+            found.update(operands[name == "div" :])
+        elif name in BODIES and any(
+            jaxprs.mentions(body, SATURATING) for body in jaxprs.bodies(equation)
+        ):
+            found.update(operands)
     return found
 
 
-def _body(equation: Any) -> tuple[Any, Sequence[Any]]:
-    return jaxprs.opened(equation.params["jaxpr"])
-
-
-class _Interpreter:
+class _Guard:
     changed = False
 
-    def run(
-        self, jaxpr: Any, constants: list[_Value], inputs: list[_Value], absorbed_later: bool
+    def run(self, jaxpr: Any, inputs: list[_Value]) -> list[Any]:
+        graph = Graph(jaxpr, [value.varies for value in inputs])
+        known = dict(zip(graph.inputs, inputs, strict=True))
+        arrays = [value.array for value in inputs]
+        absorbed = _absorbed(graph)
+        entrances = branches.entrances(graph)
+        zeros = HiddenZeros(graph, arrays)
+        # A branch's condition may be computed after the branch, or from it.
+        fixed = [lax.stop_gradient(v.array) if v.varies else v.array for v in inputs]
+        plain = Evaluation(graph, fixed)
+
+        def read(node: Node) -> _Value:
+            return known.get(node) or _Value.of(node.constant, False)
+
+        for operation in graph.operations:
+            operands = list(map(read, operation.operands))
+            for index, operand in enumerate(operands):
+                if (kept := entrances.get((operation.place, index))) is not None:
+                    array = self._constant_where(~kept(plain), operand.array, operation)
+                    operands[index] = operand._replace(array=array)
+            later = bool(absorbed.intersection(operation.results))
+            with jaxprs.at_source(operation.origin):
+                results = self._apply(operation, operands, later, zeros)
+            known.update(zip(operation.results, results, strict=True))
+        return [read(node).array for node in graph.outputs]
+
+    def _constant_where(self, stop: Array, array: Any, operation: Operation) -> Array:
+        """The array, with the shape of the operation's result and no derivative where `stop`."""
+        self.changed = True
+        array = jnp.broadcast_to(array, operation.results[0].shape)
+        return jnp.where(stop, lax.stop_gradient(array), array)
+
+    def _apply(
+        self, operation: Operation, operands: list[_Value], absorbed: bool, zeros: HiddenZeros
     ) -> list[_Value]:
-        known = dict(zip((*jaxpr.constvars, *jaxpr.invars), constants + inputs, strict=True))
-        absorbed = _absorbed(jaxpr, absorbed_later)
-
-        def read(var: Any) -> _Value:
-            return _Value.of(var.val, False) if isinstance(var, core.Literal) else known[var]
-
-        for equation in jaxpr.eqns:
-            later = bool(absorbed.intersection(equation.outvars))
-            outputs = self._apply(equation, [read(var) for var in equation.invars], later)
-            known.update(zip(equation.outvars, outputs, strict=True))
-        return [read(var) for var in jaxpr.outvars]
-
-    def _apply(self, equation: Any, operands: list[_Value], absorbed: bool) -> list[_Value]:
-        name, varies = _name(equation), any(operand.varies for operand in operands)
-        if name in _CALLS and varies and _mentions(_body(equation)[0], _ROOTS | _POLES | _GROWING):
-            return self._call(equation, operands, absorbed)
-        output = bind(equation, *(operand.array for operand in operands))
+        equation, name = operation.equation, name_of(operation.equation)
+        arrays = [operand.array for operand in operands]
         infinite = any(operand.infinite for operand in operands)
-        if not varies:
-            infinite |= name in _POLES | _CALLS
-            outputs = output if equation.primitive.multiple_results else [output]
+        if not any(operand.varies for operand in operands):
+            infinite |= name in POLES or name in BODIES
+            outputs = jaxprs.results(equation, *arrays)
             return [_Value.of(array, False)._replace(infinite=infinite) for array in outputs]
-        if name in _REARRANGING and (mask := operands[0].pinned) is not None:
-            whole = lambda: jnp.broadcast_to(mask(), jnp.shape(operands[0].array))
-            return [
-                _Value(output, True, functools.cache(lambda: bind(equation, whole())), infinite)
-            ]
-        if name in _ELEMENTWISE and all(map(_is_real, (output, operands[-1].array))):
-            return [self._elementwise(equation, operands, output, absorbed)]
-        outputs = output if equation.primitive.multiple_results else [output]
-        return [_Value.of(array, True) for array in outputs]
+        if any(jaxprs.mentions(body, _SINGULAR) for body in jaxprs.bodies(equation)):
+            return self._nested(equation, operands)
+        real = all(_is_real(node.aval) for node in (*operation.results, operation.operands[-1]))
+        if name in ELEMENTWISE and real:
+            return [self._elementwise(operation, operands, absorbed, zeros)]
+        if name in RULES and real and jaxprs.is_elementwise(equation):
+            return self._with_rule(operation, operands, zeros)
+        outputs = jaxprs.results(equation, *arrays)
+        if (name in REARRANGING or name == "reduce_sum") and (mask := operands[0].pinned):
+            whole = lambda: jnp.broadcast_to(mask(), jnp.shape(arrays[0]))
+            if name == "reduce_sum":
+                summed = lambda: jnp.all(whole(), equation.params["axes"])
+                return [_Value(outputs[0], True, functools.cache(summed))]
+            moved = functools.cache(lambda: jaxprs.bind(equation, whole()))
+            return [operands[0]._replace(array=outputs[0], pinned=moved)]
+        return [_Value(array, True, None) for array in outputs]
 
     def _elementwise(
-        self, equation: Any, operands: list[_Value], output: Array, absorbed: bool
+        self, operation: Operation, operands: list[_Value], absorbed: bool, zeros: HiddenZeros
     ) -> _Value:
-        name, arrays = _name(equation), [operand.array for operand in operands]
-        compute = functools.partial(bind, equation)
-        if name == "div" and operands[1].varies and precision.is_narrow(output):
-            self.changed, compute = True, _divide
-            output = compute(*arrays)
+        equation, name = operation.equation, name_of(operation.equation)
+        compute = functools.partial(jaxprs.bind, equation)
+        if name == "div" and operands[1].varies and precision.is_narrow(operation.results[0].aval):
+            self.changed = True
+            compute = _divide
+        if name in ROOTS and not _is_whole_power(operation):
+            operands = [_with_zeros(operands[0], operation.operands[0], zeros), *operands[1:]]
+        output = compute(*(operand.array for operand in operands))
+        if name in SATURATING - {"min", "max", "select_n"} and any(v.infinite for v in operands):
+            operands = [self._saturated(operation, operand, output) for operand in operands]
+            output = compute(*(operand.array for operand in operands))
+        arrays = [operand.array for operand in operands]
 
         pinned = _pinned(name, operands, output, absorbed)
-        infinite = absorbed and name in _POLES | _GROWING
+        infinite = absorbed and name in POLES | GROWING
         meets_infinity = any(operand.infinite for operand in operands)
-        root = name in _ROOTS and operands[0].pinned is not None
-        if pinned is None:
-            return _Value(output, True, None)
-        if (infinite or meets_infinity or root) and name not in _LINEAR:
-            singular = _any(
-                [arrays[0] == 0] * root + [~_moderate(a) for a in (output, *arrays) if _is_real(a)]
-            )
-            self.changed, stop = True, pinned() & singular
-            gated = [_constant_where(stop, v.array) if v.varies else v.array for v in operands]
-            output = _constant_where(stop, compute(*gated))
-        return _Value(output, True, pinned, absorbed and (infinite or meets_infinity))
+        root = name in ROOTS and operands[0].pinned is not None
+        if pinned is not None and (infinite or meets_infinity or root) and name not in LINEAR:
+            singular = [~_moderate(array) for array in (output, *arrays) if _is_real(array)]
+            stop = pinned() & _any(singular + [arrays[0] == 0] * root)
+            output = self._stopped(stop, operation, operands, lambda *a: [compute(*a)])[0]
+        logarithmic = name in LOGARITHMS or any(operand.logarithmic for operand in operands)
+        exponential = name in GROWING and operands[-1].varies
+        exponential |= any(operand.exponential for operand in operands)
+        infinite = absorbed and (infinite or meets_infinity)
+        return _Value(output, True, pinned, infinite, logarithmic, exponential)
 
-    def _call(self, equation: Any, operands: list[_Value], absorbed: bool) -> list[_Value]:
-        (jaxpr, constants), name = _body(equation), equation.primitive.name
-        known = [_Value.of(constant, False) for constant in constants]
-        if name == "jit":
-            return self.run(jaxpr, known, operands, absorbed)
+    def _saturated(self, operation: Operation, operand: _Value, output: Array) -> _Value:
+        """The operand, pinned where it is so huge that the output has vanished.
 
-        def body(varying: Iterable[bool], *arrays: Any) -> list[Any]:
-            inputs = [_Value.of(*pair) for pair in zip(arrays, varying, strict=True)]
-            return [value.array for value in self.run(jaxpr, known, inputs, False)]
+        An exponential's tangents overflow a little before it does, and would then turn into NaN.
+        """
+        if not (operand.varies and operand.infinite and _is_real(operand.array)):
+            return operand
+        flat = ~_moderate(operand.array) & _vanished(output)
+        # A pole and an algebraic limit can cancel, as in 1/(1 + 1/x) or exp(log x) at x = 0.
+        if name_of(operation.equation) not in FLATTENING or operand.logarithmic:
+            if not operand.exponential:
+                return operand
+            flat &= jnp.isfinite(operand.array)
+        array = self._constant_where(flat, operand.array, operation)
+        return operand._replace(array=array, pinned=_either(operand.pinned, lambda: flat))
 
-        arrays, varying = [v.array for v in operands], [v.varies for v in operands]
-        if name == "remat2":
-            outputs = jaxprs.checkpoint_with(equation, functools.partial(body, varying), arrays)
+    def _with_rule(
+        self, operation: Operation, operands: list[_Value], zeros: HiddenZeros
+    ) -> list[_Value]:
+        """A function with a rule of its own may be singular where its arguments are all 0."""
+        equation, body = operation.equation, operation.equation.params["call_jaxpr"]
+        compute = functools.partial(jaxprs.results, equation)
+        if jaxprs.mentions(body, ROOTS):
+            operands = list(map(_with_zeros, operands, operation.operands, [zeros] * len(operands)))
+        pinned = _all_pinned(operands)
+        if pinned is None or not jaxprs.mentions(body, ROOTS | {"log"}):
+            outputs = compute(*(operand.array for operand in operands))
         else:
-            varying = [flag or i in jaxprs.scan_carry(equation) for i, flag in enumerate(varying)]
-            outputs = jaxprs.scan_with(equation, functools.partial(body, varying), arrays)
-        return [_Value.of(array, True) for array in outputs]
+            stop = pinned() & _any([operand.array == 0 for operand in operands if operand.varies])
+            outputs = self._stopped(stop, operation, operands, compute)
+        return [_Value(output, True, pinned) for output in outputs]
+
+    def _stopped(
+        self, stop: Array, operation: Operation, operands: list[_Value], compute: Callable[..., Any]
+    ) -> list[Array]:
+        """The results. Reverse mode needs the stop before the operation, and forward mode after."""
+        hold = lambda array: self._constant_where(stop, array, operation)
+        outputs = compute(*(hold(v.array) if v.varies else v.array for v in operands))
+        return list(map(hold, outputs))
+
+    def _nested(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+        def guarded_body(body: Any, varying: list[bool]) -> Callable[..., list[Any]]:
+            return lambda *arrays: self.run(body, list(map(_Value.of, arrays, varying)))
+
+        flags = jaxprs.varying_in_bodies(equation, [operand.varies for operand in operands])
+        bodies = list(map(guarded_body, jaxprs.bodies(equation), flags))
+        outputs = jaxprs.rebuilt(equation, bodies, [operand.array for operand in operands])
+        return [_Value(array, True, None) for array in outputs]
+
+
+def _is_whole_power(operation: Operation) -> bool:
+    exponent = operation.operands[-1].constant
+    return _is_ordinary_number(exponent) and exponent > 0 and exponent % 1 == 0
+
+
+def _with_zeros(value: _Value, node: Node, zeros: HiddenZeros) -> _Value:
+    if not zeros.may_be_in(node):
+        return value
+    hidden = functools.cache(lambda: zeros.among(node, value.array))
+    return value._replace(pinned=_either(value.pinned, hidden))
+
+
+def _either(first: Mask | None, second: Mask) -> Mask:
+    return second if first is None else functools.cache(lambda: first() | second())
+
+
+def _all_pinned(operands: list[_Value]) -> Mask | None:
+    masks = [operand.pinned for operand in operands if operand.pinned is not None]
+    if len(masks) < len(operands):
+        return None
+    return functools.cache(lambda: functools.reduce(operator.and_, (mask() for mask in masks)))
 
 
 def _pinned(name: str, operands: list[_Value], output: Array, absorbed: bool) -> Mask | None:
     """The entries of an elementwise result that do not move with the variables."""
-    reasons: list[Mask] = []
     if name == "select_n":
         which, *cases = operands
         if not any(case.pinned for case in cases):
@@ -202,21 +272,17 @@ def _pinned(name: str, operands: list[_Value], output: Array, absorbed: bool) ->
             case.pinned is not None and case.pinned(), output.shape
         )
         return functools.cache(lambda: lax.select_n(which.array, *map(whole, cases)))
-    if all(masks := [operand.pinned for operand in operands]):
-        reasons.append(lambda: functools.reduce(operator.and_, (mask() for mask in masks if mask)))
-    for index, (array, _, mask, infinite) in enumerate(operands):
-        # A minimum or a maximum that is 0 beside an infinite limit is its other operand.
-        if infinite and name in _SATURATING - {"min", "max"}:
-            reasons.append(lambda a=array: ~_moderate(a) & _vanished(output))
+    reasons = [] if (together := _all_pinned(operands)) is None else [together]
+    for index, (array, _, mask, infinite, *_) in enumerate(operands):
         if mask is None:
             continue
         if name in ("min", "max"):
             reasons.append(lambda m=mask, other=operands[1 - index].array: m() & (output != other))
         elif name in ("mul", "div", "pow")[: 3 - index] and not _is_ordinary_number(array):
             reasons.append(lambda m=mask, a=array: m() & ((a == 0) | jnp.isinf(a)))
-        elif name in ("add", "sub") and infinite:
+        elif name in ("add", "sub", "pow") and infinite:
             reasons.append(lambda m=mask, a=array: m() & jnp.isinf(a))
-    if absorbed and name in _GROWING:
+    if absorbed and name in GROWING:
         reasons.append(lambda: jnp.isinf(output) & (operands[0].array != 0))
     return functools.cache(lambda: _any([reason() for reason in reasons])) if reasons else None
 
@@ -226,7 +292,7 @@ def _any(masks: list[Any]) -> Any:
 
 
 def _is_real(array: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(array), jnp.floating)
+    return jnp.issubdtype(getattr(array, "dtype", type(array)), jnp.floating)
 
 
 def _is_ordinary_number(value: Any) -> bool:
@@ -241,10 +307,6 @@ def _moderate(array: Any) -> Array:
 
 def _vanished(array: Array) -> Array:
     return jnp.abs(array) < float(jnp.finfo(array.dtype).max) ** _VANISHED
-
-
-def _constant_where(stop: Array, array: Array) -> Array:
-    return jnp.where(stop, lax.stop_gradient(array), array)
 
 
 @jax.custom_jvp

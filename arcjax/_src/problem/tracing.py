@@ -6,25 +6,22 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 from jax import Array
 
 from arcjax._src.config import users_precision
 from arcjax._src.parts.costs import Cost
-from arcjax._src.problem import jaxprs, modes, singularities
+from arcjax._src.problem import jaxprs, modes, primitives, singularities
 from arcjax._src.problem.arguments import without_tracer
 from arcjax._src.problem.costs import cost_of
 from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.variables import is_floating
-
-_CUSPS = ("sqrt", "cbrt", "pow", "atan2", "asin", "acos", "acosh")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
     """A function as the user wrote it."""
 
-    jaxpr: Any
+    jaxpr: Any  # open
     constants: list[Any]  # with an `Argument` for each that is traced
 
 
@@ -46,7 +43,8 @@ def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any
     """The closed jaxpr and the output's shapes. JAX caches these, so pass a new `function`."""
     try:
         with users_precision():
-            return jax.make_jaxpr(function, return_shape=True)(*like)
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+            return jaxprs.without_own_refs(closed), shapes
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes its argument to NumPy or SciPy, which JAX cannot differentiate; "
@@ -70,20 +68,22 @@ def trace_at(name: str, function: Callable[..., Any], start: Any, *inputs: Any) 
 def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = True) -> Traced:
     """Trace `function`. If `smooth`, it returns one array, and gets both modes of derivative."""
     closed, shapes = make_jaxpr(name, function, *like)
-    structure, count, constants = jax.tree.structure(shapes), len(like), list(closed.consts)
+    structure = jax.tree.structure(shapes)
+    count = len(like)
+    jaxpr, constants = jaxprs.opened(closed)
     stand_ins = list(map(without_tracer, constants))
-    jaxpr = jaxprs.Closed(closed.jaxpr, stand_ins).jaxpr  # The newest JAX keeps them inside.
     guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
 
     def program(*values: Any) -> Any:
         if guarded is not None:
             return structure.unflatten(guarded(*values))
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, values[count:], *values[:count]))
+        return structure.unflatten(jaxprs.evaluate(jaxpr, *values[count:], *values[:count]))
 
-    cusps = any(equation.primitive.name in _CUSPS for equation in jaxprs.equations(jaxpr))
+    cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
     graph = Graph(jaxpr, stand_ins)
+    cost = cost_of(closed)
     if not smooth or modes.has_all_modes(program, *like, *constants):
-        return Traced(constants, program, cost_of(jaxpr), 2, cusps, graph)
+        return Traced(constants, program, cost, 2, cusps, graph)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -91,4 +91,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
             "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, completed, cost_of(jaxpr), smoothness, cusps, graph)
+    return Traced(constants, completed, cost, smoothness, cusps, graph)

@@ -4,18 +4,16 @@ Only what depends on the variables is followed. Anything else is data, and is cu
 """
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend import core
-
-from arcjax._src.problem import jaxprs
+from arcjax._src.problem import jaxprs, primitives
+from arcjax._src.problem.interpreter import Interpreter
 from arcjax._src.rows import operations
 
 # Inlining drops a custom rule. That is safe, since only derivatives are run from a graph.
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call")
+_CALLS = ("jit", *primitives.RULES)
 
 
 class Axis:
@@ -62,14 +60,14 @@ class Operation(NamedTuple):
     body: "Graph | None" = None
 
 
-class Graph:
+class Graph(Interpreter[Value]):
     """A jaxpr with its calls inlined. It runs `repeats` times, if it is the body of a loop."""
 
     def __init__(self, closed: Any, varying: Sequence[bool], repeats: int = 1) -> None:
         self.repeats, self.operations = repeats, []
-        variables = jaxprs.opened(closed)[0].invars
+        variables = closed.invars
         self.inputs = [self._new(*pair) for pair in zip(variables, varying, strict=True)]
-        self.outputs = self._inline(closed, self.inputs)
+        self.outputs = self.run(closed, self.inputs)
 
     def _new(self, like: Any, varies: bool, **fields: Any) -> Value:
         kind = getattr(like, "aval", like)
@@ -83,27 +81,17 @@ class Graph:
     def _use(self, value: Value) -> Value:
         return value if value.varies else self._new(value, False, data=value)
 
-    def _inline(self, closed: Any, inputs: list[Value]) -> list[Value]:
-        jaxpr, constants = jaxprs.opened(closed)
-        held = itertools.zip_longest(jaxpr.constvars, constants)
-        known = {var: self._new(var, False, constant=constant) for var, constant in held}
-        known.update(zip(jaxpr.invars, inputs, strict=True))
+    def equations(self, jaxpr: Any) -> list[Any]:
+        return jaxprs.needed(jaxpr)
 
-        def read(var: Any) -> Value:
-            if isinstance(var, core.Literal):
-                return self._new(var, False, constant=var.val)
-            return known[var]
+    def constant(self, aval: Any, array: Any) -> Value:
+        return self._new(aval, False, constant=array)
 
-        for equation in jaxprs.needed(jaxpr):
-            results = self._add(equation, [read(var) for var in equation.invars])
-            known.update(zip(equation.outvars, results, strict=True))
-        return [read(var) for var in jaxpr.outvars]
-
-    def _add(self, equation: Any, operands: list[Value]) -> list[Value]:
+    def apply(self, equation: Any, operands: list[Value]) -> list[Value]:
         name, varies = equation.primitive.name, any(value.varies for value in operands)
         if varies and name in _CALLS:
             given = equation.params
-            return self._inline(given["jaxpr" if "jaxpr" in given else "call_jaxpr"], operands)
+            return self.run(given["jaxpr" if "jaxpr" in given else "call_jaxpr"], operands)
         if varies and name in ("scan", "remat2"):
             return self._add_nested(equation, operands)
         operands = list(map(self._use, operands)) if varies else operands

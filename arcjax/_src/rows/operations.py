@@ -7,17 +7,12 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from arcjax._src.problem.primitives import ELEMENTWISE
+
 Shape = tuple[int, ...]
 # An array's position among the operands and then the results, and one of its axes
 Axis = tuple[int, int]
 
-ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
-    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
-    one_minus_square polygamma pow real reduce_precision rem round rsqrt select_n sign sin sinh sqrt
-    square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
-)
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
 _WINDOWS = (
     "reduce_window_sum",

@@ -85,8 +85,7 @@ class _Sample(NamedTuple):
         equation, operands, results, sums, body = operation
         name, weight = equation.primitive.name, 1.0
         if body is not None:
-            nested = jaxprs.scan_with if name == "scan" else jaxprs.checkpoint_with
-            return nested(equation, functools.partial(self.run, body), arrays)
+            return jaxprs.rebuilt(equation, [functools.partial(self.run, body)], arrays)
         if results[0].varies:
             equation = operations.resized(equation, *map(self._shape, (operands[0], results[0])))
         for axis in sums:

@@ -76,7 +76,7 @@ def _in_groups(function: Callable[[Any], Any], problem: Problem, size: int) -> C
         if suits_single_lanes(constrained, width, size, shared):
             on_cpu = lanes
         first = lambda: lane([part[0] for part in parts])
-        factors = lanes and lanes * _largest_factor(jax.make_jaxpr(first)().jaxpr)
+        factors = lanes and lanes * _largest_factor(jax.make_jaxpr(first)())
         elsewhere = min(max(-(-factors // FACTOR_ENTRIES), 1), lanes)
         cpu = default_on_cpu(in_groups(on_cpu), repeats=lanes if on_cpu > 1 else 1)
         output = cpu() if on_cpu == elsewhere else by_platform(cpu, in_groups(elsewhere))

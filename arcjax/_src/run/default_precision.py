@@ -10,11 +10,11 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 from jax import lax
 
 from arcjax._src.kernels.control import by_platform
 from arcjax._src.kernels.matmul_precision import without_request
+from arcjax._src.problem import jaxprs
 
 T = TypeVar("T")
 PRECISION_IS_SLOW = jax.__version_info__ >= (0, 12, 2)
@@ -41,9 +41,8 @@ def default_on_cpu(function: Callable[..., T], repeats: int = 1) -> Callable[...
         return function
 
     def call(*arguments: Any) -> T:
-        closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        run = lambda jaxpr: lambda: jax.core.eval_jaxpr(jaxpr, closed.consts)
-        asked = closed.jaxpr
+        asked, constants, shapes = jaxprs.traced(lambda: function(*arguments))
+        run = lambda jaxpr: lambda: jaxprs.evaluate(jaxpr, *constants)
         slow = functools.partial(_is_slow, repeats)
         # `vmap` refuses some effects in a branch.
         default = asked if asked.effects else without_request(asked, slow)

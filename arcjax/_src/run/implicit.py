@@ -128,17 +128,20 @@ def _tangent(
     eq, ineq = (x[:0] if part is None else part for part in (solution.eq, solution.ineq))
     multipliers = jnp.concatenate([eq, ineq])
     active = movable & jnp.concatenate([jnp.ones(eq.size, bool), ineq != 0])
-    by_jacobian = has_jacobian(problem, size)
+    count = multipliers.size
+    by_jacobian = has_jacobian(problem, size, count)
     if by_jacobian:
-        multipliers = problem.function(x)
-        active = jnp.ones(multipliers.size, bool)
+        multipliers = jnp.concatenate([multipliers, problem.function(x)])
+        active = jnp.pad(active, (0, multipliers.size - count), constant_values=True)
 
     def lagrangian(given: Problem, y: Array, weights: Array) -> Array:
         if by_jacobian:
             # ½‖r‖² is the largest wᵀr − ½‖w‖², so the residuals act as multipliers.
-            return dot(weights, given.function(y) - weights / 2)
+            value = dot(weights[count:], given.function(y) - weights[count:] / 2)
+        else:
+            value = given.objective(y)
         values = given.constraints(y)
-        value = given.objective(y) - dot(weights, values)
+        value -= dot(weights[:count], values)
         if solution.stiffness is None:
             return value
         return value + _barrier_term(given, solution.stiffness, y, values)
@@ -151,7 +154,7 @@ def _tangent(
     )
     gradient = at_solution[:size]
     hessian = lambda vector: autodiff.jvp(jax.grad(problem.objective), (x,), (vector,))[1]
-    if problem.constrained:
+    if problem.constrained and not by_jacobian:
         hessian = lambda vector: derivative(jnp.pad(vector, (0, multipliers.size)))[:size]
     project, outside, stride = _projection(problem, solution, x, gradient, hessian)
     _, face = autodiff.linearize(lambda z: project(problem, z), outside)
@@ -186,7 +189,7 @@ def _tangent(
         stiffness = jnp.abs(jnp.insert(solution.stiffness, size, 0 * eq))
     solve = TangentSystem(problem, x, multipliers, units, stiffness, on_face)
     if by_jacobian:
-        solve = functools.partial(solve_by_jacobian, x, problem.precision)
+        solve = functools.partial(solve_by_jacobian, units, count, problem.precision)
     right = on_face(shift / stride - direct)
     motion = on_face(autodiff.symmetric_solve(system, right, default_on_cpu(solve)))
 
@@ -194,7 +197,7 @@ def _tangent(
     if solution.eq is not None:
         fields["eq"] = motion[size : size + eq.size]
     if solution.ineq is not None:
-        fields["ineq"] = motion[size + eq.size :]
+        fields["ineq"] = motion[size + eq.size : size + count]
     if solution.bounds is not None:
         fields["fun"] += dot(gradient, carried_along)  # the envelope theorem needs no solve
         fields["bounds"] = (solution.bounds != 0) * (direct + derivative(motion))[:size]

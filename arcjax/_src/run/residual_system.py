@@ -2,11 +2,14 @@
 
 With the residuals as unknowns of their own, the system is
 
-    [ S  Jᵀ ] [ dx ]   [ a ]
-    [ J  −I ] [ dr ] = [ b ]
+    [ S  Aᵀ  Jᵀ ] [ dx ]   [ a ]
+    [ A  0   0  ] [ dλ ] = [ c ]
+    [ J  0  −I  ] [ dr ]   [ b ]
 
-where S = Σ rᵢ∇²rᵢ. Eliminating dr gives (JᵀJ + S)·dx = a + Jᵀb, whose condition is the square of
-J's. So it is written in a basis T along J's singular vectors, in which JT is well conditioned.
+where S = Σ rᵢ∇²rᵢ, with the constraints' curvature, and A holds their active rows. Eliminating dr
+gives JᵀJ + S, whose condition is the square of J's. So it is written in a basis T along J's
+singular vectors, in which JT is well conditioned. A fixes the part of dx in its row space, and J
+and S are taken along the rest.
 """
 
 import jax.numpy as jnp
@@ -15,44 +18,81 @@ from jax import Array
 from arcjax._src.kernels import linalg
 from arcjax._src.kernels.factors import singular_directions
 from arcjax._src.kernels.least_norm import without_directions
-from arcjax._src.kernels.linalg import Operator, gram, safe_norm
+from arcjax._src.kernels.linalg import Operator, gram, quotient, safe_norm
 from arcjax._src.kernels.precision import Precision
+from arcjax._src.kkt.choice import ALWAYS_DENSE
 from arcjax._src.parts.problem import Problem
-from arcjax._src.run.tangent_system import DENSE_TANGENTS
+from arcjax._src.run.tangent_system import DENSE_SIZE, DENSE_TANGENTS
 
 # Beyond this many variables, the three decompositions take many seconds.
 MOST_VARIABLES = 1000
 
 
-def has_jacobian(problem: Problem, size: int) -> bool:
+def has_jacobian(problem: Problem, size: int, constraints: int) -> bool:
     """Whether the derivative of this problem's solution comes from its explicit Jacobian."""
-    fits = size <= 8 or size <= MOST_VARIABLES and size * problem.width <= DENSE_TANGENTS
-    return problem.squares and not problem.constrained and fits
+    # A larger constrained problem, such as a trajectory, has a much cheaper sparse factor.
+    most = ALWAYS_DENSE if constraints else MOST_VARIABLES
+    fits = size <= 8 or size <= most and size * problem.width <= DENSE_TANGENTS
+    return problem.squares and fits and constraints <= DENSE_SIZE
 
 
-def solve_by_jacobian(x: Array, precision: Precision, product: Operator, right: Array) -> Array:
-    """`product` is that with the whole matrix. If it is singular, dx is the shortest."""
-    size = x.size
-    top, bottom = jnp.split(right, [size])
-    images = linalg.as_matrix(lambda change: product(jnp.pad(change, (0, bottom.size))), x)
-    second_order, rows = jnp.split(images, [size], axis=1)
-
-    scale = jnp.hypot(safe_norm(rows), jnp.sqrt(jnp.abs(linalg.diagonal(second_order))))
-    scale = jnp.where(scale > 0, scale, 1)
-    scaled = rows / scale[:, None]
-    curved = second_order / scale / scale[:, None]
-    directions, singular = singular_directions(scaled, jnp.zeros((size, 0), x.dtype))
+def _unconstrained(
+    curved: Array, rows: Array, scale: Array, top: Array, bottom: Array, precision: Precision
+) -> tuple[Array, Array]:
+    """dx and dr. S, Jᵀ and dx are for the variables times their `scale`, and a is not."""
+    size = len(rows)
+    directions, singular = singular_directions(rows, jnp.zeros((size, 0), rows.dtype))
     # A direction counts if J resolves it, or else S does, which has only the digits of a Hessian.
     bends = jnp.abs(jnp.sum(directions * (curved @ directions), axis=0))
     noise = 4 * size * precision.rounding
     counts = (singular > precision.rank * singular[0]) | (bends > noise)
     basis = directions / jnp.where(counts, jnp.sqrt(singular**2 + bends), 1)
 
-    projected = basis.T @ scaled
+    projected = basis.T @ rows
     values, vectors = linalg.eigh(gram(projected) + basis.T @ curved @ basis)
     kept = jnp.abs(values) > noise * jnp.maximum(linalg.largest(values), 1)
     in_range = without_directions(basis @ vectors / scale[:, None], ~kept)
     reduced = basis.T @ (in_range(top) / scale) + projected @ bottom
     solution = vectors @ jnp.where(kept, reduced @ vectors / values, 0 * values)
-    change = in_range(basis @ solution / scale)
-    return jnp.concatenate([change, solution @ projected - bottom])
+    return scale * in_range(basis @ solution / scale), solution @ projected - bottom
+
+
+def solve_by_jacobian(
+    units: Array, constraints: int, precision: Precision, product: Operator, right: Array
+) -> Array:
+    """`product` is that with the whole matrix. If it is singular, dx is the shortest."""
+    size = units.size
+    ends = [size, size + constraints]
+    top, middle, bottom = jnp.split(right, ends)
+    images = linalg.as_matrix(lambda dx: product(jnp.pad(dx, (0, right.size - size))), units)
+    second_order, normals, rows = jnp.split(images, ends, axis=1)
+
+    scale = jnp.hypot(safe_norm(rows), jnp.sqrt(jnp.abs(linalg.diagonal(second_order))))
+    scale = jnp.where(scale > 0, scale, linalg.typical(scale * units) / units)
+    rows /= scale[:, None]
+    curved = second_order / scale / scale[:, None]
+    if not constraints:
+        change, residuals = _unconstrained(curved, rows, scale, top, bottom, precision)
+        return jnp.concatenate([change / scale, residuals])
+
+    normals /= scale[:, None]
+    weights = quotient(1, safe_norm(normals.T))
+    span, singular, mixing = jnp.linalg.svd(linalg.finite_or_zero(normals * weights), False)
+    independent = singular > precision.rank * singular[0]
+    span *= independent
+    inverse = span @ (jnp.where(independent, 1 / singular, 0)[:, None] * mixing) * weights  # A⁺
+    along = jnp.eye(size, dtype=units.dtype) - span @ span.T
+    fixed = inverse @ middle
+    # The row space gets residuals of its own, which hold the rest of dx out of it.
+    free, residuals = _unconstrained(
+        along @ curved @ along,
+        jnp.concatenate([along @ rows, span], axis=1),
+        scale,
+        scale * (along @ (top / scale - curved @ fixed)),
+        jnp.pad(bottom - fixed @ rows, (0, singular.size)),
+        precision,
+    )
+    change = fixed + along @ free
+    residuals = residuals[: bottom.size]
+    multipliers = (top / scale - curved @ change - rows @ residuals) @ inverse
+    return jnp.concatenate([change / scale, multipliers, residuals])

@@ -1,7 +1,6 @@
 """From a checked call to its `Result`: what every entry point shares."""
 
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,8 +16,8 @@ from arcjax._src.methods.base import Method, Solution
 from arcjax._src.methods.choice import default_method
 from arcjax._src.parts.problem import Goal, Problem
 from arcjax._src.problem.call import Call
+from arcjax._src.problem.diagnosis import cause_of_nan
 from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.packing import Packed
 from arcjax._src.problem.start import feasible_start
 from arcjax._src.problem.variables import Layout, first_other_name, is_floating, variable_names
 from arcjax._src.result import History, Multipliers, Result, Stats
@@ -201,30 +200,20 @@ def run(call: Call, function: Callable[..., Any] = _solve, *others: Any, data: A
     # A solve may try a point outside the function's domain, and steps back from it.
     with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
         output = finished() if call.monitor is None else call.monitor.wait_for(compiled, _status)
-    if call.avoids_nan and is_outermost() and _status(output) == Status.NONFINITE:
-        _show_nan(call, data)
-    return output
+    if not is_outermost() or (status := _status(output)) is None or int(status) != Status.NONFINITE:
+        return output
+    result = _result_in(output)
+    result = result._with(_cause=cause_of_nan(call, data, result.x))
+    return output | {"result": result} if type(output) is dict else result
+
+
+def _result_in(output: Any) -> Any:
+    return output.get("result") if type(output) is dict else output
 
 
 def _status(output: Any) -> Any:
     """That of a result, or of the one among a fit's fields. Other outputs have none."""
-    return getattr(output.get("result") if type(output) is dict else output, "status", None)
-
-
-def _show_nan(call: Call, data: tuple[Any, ...]) -> None:
-    """Evaluate the start operation by operation, for `jax_debug_nans` to stop at the culprit."""
-    layout = Layout(call.start)
-
-    def differentiate(function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        args = jax.tree.map(jnp.asarray, Packed.with_floats(args)).unpack()
-        arrays = lambda x: Packed.of(function(layout.unflatten(x), *args), is_floating).arrays
-        values, pullback = jax.vjp(arrays, layout.flatten(call.start))
-        pullback(jax.tree.map(jnp.ones_like, values))
-
-    given = [(call.function, (*data, *call.args)), (call.eq, call.args), (call.ineq, call.args)]
-    for function, args in given + [constraint[:2] for constraint in call.constraints]:
-        if function is not None:
-            differentiate(function, args)
+    return getattr(_result_in(output), "status", None)
 
 
 def trimmed(result: Result, call: Call) -> Result:
@@ -235,4 +224,4 @@ def trimmed(result: Result, call: Call) -> Result:
     history = jax.tree.map(
         lambda column: jax.device_put(jax.device_get(column)[:used]), result.history
     )
-    return dataclasses.replace(result, history=history)
+    return result._with(history=history)

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.core
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
@@ -34,13 +33,12 @@ def while_going(advance: Callable[[T], T], start: T) -> T:
     if likely_platform() == "cpu" or jax.device_count() > 1 or meshes.in_shard_map():
         return _plain(advance, start)
     start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
-    closed = jax.make_jaxpr(lambda carry: same_types(advance(carry), start))(start)
     # The rule outlives this trace, and so must not hold its tracers.
-    jaxpr = jaxprs.without_constants(closed)
+    jaxpr, closed_over, _ = jaxprs.traced(lambda carry: same_types(advance(carry), start), start)
     structure = jax.tree.structure(start)
 
     def step(constants: list[Any], carry: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(carry)))
+        return structure.unflatten(jaxprs.evaluate(jaxpr, *constants, *jax.tree.leaves(carry)))
 
     def alone(constants: list[Any], carry: Any) -> Any:
         return _plain(functools.partial(step, constants), carry)
@@ -59,7 +57,7 @@ def while_going(advance: Callable[[T], T], start: T) -> T:
             end = _in_two_stages(step, constants, batched[0], spread(constants, carry))
         return end, jax.tree.map(lambda _: True, end)
 
-    return loop(list(closed.consts), start)
+    return loop(closed_over, start)
 
 
 def _plain(advance: Callable[[Any], Any], start: Any) -> Any:

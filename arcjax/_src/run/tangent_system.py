@@ -60,7 +60,7 @@ class TangentSystem:
     def _algebra(self) -> Factoring | None:
         problem, rows = self.problem, self.multipliers.size
         plain = problem.outer is None and not isinstance(problem.domain, Projected)
-        if not (rows and plain and self.x.size + rows > FEW_UNKNOWNS):
+        if not plain or self.x.size + rows <= (FEW_UNKNOWNS if rows else DENSE_SIZE):
             return None
         algebra = cheapest_algebra(problem, self.x, rows)
         return algebra if isinstance(algebra, Factoring) else None

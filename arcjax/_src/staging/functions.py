@@ -139,7 +139,7 @@ def stage(name: str, function: Any, *inputs: Any) -> Staged:
         first = len(data) + len(own.arrays)
         variables = range(first, first + len(Packed.of(inputs[0]).arrays))
         key += (_of_derivative(run, [*data, *closed.in_avals], variables),)
-    return Staged(key, data + own.arrays, len(data), restore, closed.jaxpr, output)
+    return Staged(key, data + own.arrays, len(data), restore, closed, output)
 
 
 def probe(name: str, part: Any, use: Callable[[Any, Any], Any], like: Any) -> Staged:
@@ -150,4 +150,4 @@ def probe(name: str, part: Any, use: Callable[[Any, Any], Any], like: Any) -> St
     own = Packed.of(part)
     closed, _ = make_jaxpr(name, lambda given, x: use(given.unpack(), x), own, like)
     restore = lambda arrays: Packed(arrays, own.rest).unpack()
-    return Staged(key_with_values(closed), own.arrays, 0, restore, closed.jaxpr)
+    return Staged(key_with_values(closed), own.arrays, 0, restore, closed)

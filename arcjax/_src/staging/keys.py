@@ -69,7 +69,7 @@ def of_object(value: Any) -> Hashable:
     return (kind, repr(value)) if kind in (bool, int, float, complex) else _Equal(value)
 
 
-def _contents(cell: Any) -> Any:
+def contents(cell: Any) -> Any:
     try:
         return cell.cell_contents
     except ValueError:  # The variable is not bound yet.
@@ -80,7 +80,7 @@ def _parts(value: Any) -> list[Any] | None:
     """All that says what an unchangeable object does."""
     items = lambda mapping: tuple((mapping or {}).items())
     if isinstance(value, types.FunctionType):
-        cells = list(map(_contents, value.__closure__ or ()))
+        cells = list(map(contents, value.__closure__ or ()))
         if str(value.__module__).startswith("jax."):  # Its wrappers only read their dicts.
             cells = [items(cell) if type(cell) is dict else cell for cell in cells]
         origin = id(value.__code__), id(value.__globals__)

@@ -2,36 +2,25 @@
 
 import functools
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.core
 import numpy as np
-from jax import lax
 from jax.extend import core
 
 from arcjax._src.problem import jaxprs
+from arcjax._src.problem.interpreter import Interpreter
+from arcjax._src.problem.primitives import BODIES, RULES
 from arcjax._src.staging import keys
 
-# The operations that can be built again around other values, and the parameters with their bodies.
-_BODIES = {
-    "jit": ("jaxpr",),
-    "scan": ("jaxpr",),
-    "remat2": ("jaxpr",),
-    "while": ("cond_jaxpr", "body_jaxpr"),
-    "cond": ("branches",),
-}
-# Those with a derivative rule, which no jaxpr shows until it is asked for, and the parameter that
-# stands for the rule.
-_RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 # A rule may call a function with a rule of its own, without end. Solves of orders up to 3, and the
 # derivative of one of order 2, reach no deeper than this.
 DEEPEST_RULE = 3
 _PAST_ALL_RULES = (None,) * DEEPEST_RULE
 
 _PLAIN = frozenset((type(None), bool, int, str))
-_JAXPRS = (core.Jaxpr, jaxprs.Closed)
 
 
 class Outline(NamedTuple):
@@ -50,14 +39,6 @@ _known: dict[Hashable, weakref.WeakKeyDictionary[Any, Outline]] = {
 }
 
 
-def _bodies(equation: Any) -> list[Any]:
-    given = equation.params
-    if given.get("branches_platforms") is not None:
-        return []
-    found = [given[name] for name in _BODIES.get(equation.primitive.name, ())]
-    return list(found[0]) if found and isinstance(found[0], tuple) else found
-
-
 def _inner(jaxpr: Any, rules: tuple[Hashable, ...]) -> Outline:
     known = _known.get(rules, {})
     if jaxpr not in known:
@@ -74,7 +55,7 @@ def _parameter(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
         return value
     if isinstance(value, tuple | list):
         return tuple([_parameter(item, rules) for item in value])
-    if isinstance(value, _JAXPRS):
+    if hasattr(value, "eqns"):
         return _with_values(_inner(value, rules))
     if isinstance(value, np.ndarray | jax.Array):
         return keys.digest(value)
@@ -83,48 +64,58 @@ def _parameter(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
 
 def _custom(equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
     given = equation.params
-    primal, rule = _parameter(given["call_jaxpr"], rules), given[_RULES[equation.primitive.name]]
+    primal, rule = _parameter(given["call_jaxpr"], rules), given[RULES[equation.primitive.name]]
     itself = primal, rule.debug_info.func_src_info
     if itself in rules or len(rules) == DEEPEST_RULE:
         return primal
     try:
-        derivative = jaxprs.custom_rule(equation)
+        derivative, constants = jaxprs.custom_rule(equation)
     except jax.errors.UnexpectedTracerError as error:
         raise keys.TracerInKey from error
     except Exception as error:
         if not rules:
             raise RuleRefused from error
         return primal
-    return primal, _with_values(outline(derivative, (*rules, itself)))
+    found = outline(derivative, (*rules, itself))
+    return primal, _with_values(found._replace(values=constants + found.values))
 
 
-def outline(closed: Any, rules: tuple[Hashable, ...] = ()) -> Outline:
-    """`rules` are the derivative rules that this jaxpr is a part of."""
-    jaxpr, constants = jaxprs.opened(closed)
-    values, inputs = list(constants), (*jaxpr.constvars, *jaxpr.invars)
-    numbers = {var: number for number, var in enumerate(inputs)}
-    parts: list[Hashable] = [len(constants), tuple([var.aval for var in inputs])]
+class _Outliner(Interpreter[Hashable]):
+    """A value is the number of a variable, or the type of a literal."""
 
-    def atom(var: Any) -> Hashable:
-        if type(var) is not core.Literal:
-            return numbers[var]
-        values.append(var.val)
-        return var.aval
+    def __init__(self, rules: tuple[Hashable, ...], inputs: int) -> None:
+        self.rules = rules
+        self.count = inputs
+        self.parts: list[Hashable] = []
+        self.values: list[Any] = []
 
-    for equation in jaxpr.eqns:
-        name, given = equation.primitive.name, equation.params
-        parts += [equation.primitive, equation.ctx, *map(atom, equation.invars)]
-        if bodies := [_inner(body, rules) for body in _bodies(equation)]:
-            parts += [body.key for body in bodies]
-            values += [value for body in bodies for value in body.values]
-            given = {k: v for k, v in given.items() if k != "name" and k not in _BODIES[name]}
-        if name in _RULES:
-            parts.append(_custom(equation, rules))
+    def constant(self, aval: Any, array: Any) -> Hashable:
+        self.values.append(array)
+        return len(self.values), aval
+
+    def apply(self, equation: Any, operands: list[Hashable]) -> range:
+        name = equation.primitive.name
+        given = equation.params
+        self.parts += [equation.primitive, equation.ctx, *operands]
+        if bodies := [_inner(body, self.rules) for body in jaxprs.bodies(equation)]:
+            self.parts += [body.key for body in bodies]
+            self.values += [value for body in bodies for value in body.values]
+            given = {k: v for k, v in given.items() if k != "name" and k not in BODIES[name]}
+        if name in RULES:
+            self.parts.append(_custom(equation, self.rules))
         elif given:
-            parts += [tuple(given), *[_parameter(value, rules) for value in given.values()]]
-        for var in equation.outvars:
-            numbers[var] = len(numbers)
-    return Outline(keys.Key(*parts, None, *map(atom, jaxpr.outvars)), values)
+            self.parts += [tuple(given), *[_parameter(v, self.rules) for v in given.values()]]
+        self.count += len(equation.outvars)
+        return range(self.count - len(equation.outvars), self.count)
+
+
+def outline(jaxpr: Any, rules: tuple[Hashable, ...] = ()) -> Outline:
+    """`rules` are the derivative rules that this jaxpr is a part of."""
+    types = tuple([var.aval for var in jaxprs.inputs(jaxpr)])
+    given = len(types) - len(jaxprs.constants(jaxpr))
+    outliner = _Outliner(rules, given)
+    outputs = outliner.run(jaxpr, range(given))
+    return Outline(keys.Key(given, types, *outliner.parts, None, *outputs), outliner.values)
 
 
 def without_rules(closed: Any) -> Outline:
@@ -136,31 +127,29 @@ def key_with_values(closed: Any) -> Hashable:
     return _with_values(without_rules(closed))
 
 
+class _Substitution(Interpreter[Any]):
+    def __init__(self, values: Sequence[Any]) -> None:
+        self.remaining = iter(values)
+
+    def constant(self, aval: Any, array: Any) -> Any:
+        value = next(self.remaining)
+        return array if value is None else _typed_as(aval, value)
+
+    def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        bodies = jaxprs.bodies(equation)
+        shares = [[next(self.remaining) for _ in without_rules(body).values] for body in bodies]
+        with jaxprs.at_source(equation):
+            if all(value is None for share in shares for value in share):
+                return jaxprs.results(equation, *operands)
+            others = [
+                functools.partial(evaluate, *pair) for pair in zip(bodies, shares, strict=True)
+            ]
+            return jaxprs.rebuilt(equation, others, operands)
+
+
 def evaluate(closed: Any, values: Sequence[Any], *inputs: Any) -> list[Any]:
     """Run the jaxpr with `values` in place of its outline's. `None` keeps one as it is."""
-    (jaxpr, constants), remaining = jaxprs.opened(closed), iter(values)
-
-    def following(var: Any, own: Any) -> Any:
-        value = next(remaining)
-        return own if value is None else _typed_as(var.aval, value)
-
-    def read(var: Any) -> Any:
-        return following(var, var.val) if type(var) is core.Literal else known[var]
-
-    given = [*map(following, jaxpr.constvars, constants), *inputs]
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-    for equation in jaxpr.eqns:
-        arrays, bodies = list(map(read, equation.invars)), _bodies(equation)
-        shares = [[next(remaining) for _ in without_rules(body).values] for body in bodies]
-        with jaxprs.at_source(equation):
-            if any(value is not None for share in shares for value in share):
-                runs = map(functools.partial, [evaluate] * len(bodies), bodies, shares)
-                outputs = _rebuilt(equation, list(runs), arrays)
-            else:
-                outputs = jaxprs.bind(equation, *arrays)
-        outputs = outputs if equation.primitive.multiple_results else [outputs]
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return _Substitution(values).run(closed, inputs)
 
 
 def _typed_as(aval: Any, value: Any) -> Any:
@@ -170,29 +159,3 @@ def _typed_as(aval: Any, value: Any) -> Any:
         return value
     convert = core.primitives.convert_element_type_p
     return convert.bind(value, new_dtype=aval.dtype, weak_type=aval.weak_type, sharding=None)
-
-
-def _rebuilt(equation: Any, bodies: list[Callable[..., Any]], arrays: list[Any]) -> list[Any]:
-    name, given = equation.primitive.name, equation.params
-    if name == "jit":
-        return bodies[0](*arrays)
-    if name == "scan":
-        return jaxprs.scan_with(equation, bodies[0], arrays)
-    if name == "remat2":
-        return jaxprs.checkpoint_with(equation, bodies[0], arrays)
-    if name == "cond":
-        return lax.switch(arrays[0], bodies, *arrays[1:])
-    tested, fixed = given["cond_nconsts"], given["cond_nconsts"] + given["body_nconsts"]
-    going = lambda carry: bodies[0](*arrays[:tested], *carry)[0]
-    step = lambda carry: bodies[1](*arrays[tested:fixed], *carry)
-    if not given["cond_jaxpr"].out_avals[0].shape:
-        return lax.while_loop(going, step, arrays[fixed:])
-
-    def step_by_lane(carry: list[Any]) -> list[Any]:
-        """Under `vmap` each lane has its own flag, along the first axes of the carry."""
-        flags = going(carry)
-        spread = lambda old: lax.broadcast_in_dim(flags, old.shape, range(flags.ndim))
-        pairs = zip(step(carry), carry, strict=True)
-        return [lax.select(spread(old), new, old) for new, old in pairs]
-
-    return lax.while_loop(lambda carry: going(carry).any(), step_by_lane, arrays[fixed:])

@@ -8,13 +8,7 @@ import jax.core
 import numpy as np
 
 from arcjax._src.problem.patterns.nodes import Couplings, Node, bind, numbered, union
-
-# How many leading operands hold the entries; `None` for all. The rest are indices.
-MOVES: dict[str, int | None] = dict.fromkeys(("concatenate", "stack", "pad"))
-MOVES |= dict.fromkeys(("reshape", "squeeze", "broadcast_in_dim", "transpose", "slice", "rev"), 1)
-MOVES |= dict.fromkeys(("split", "unstack", "tile", "gather", "dynamic_slice"), 1)
-MOVES |= {"dynamic_update_slice": 2}
-SCATTERS = ("scatter", "scatter-add", "scatter-sub", "scatter-max", "scatter-min")
+from arcjax._src.problem.primitives import MOVING
 
 
 def _moved(equation: Any, arrays: list[Any]) -> list[Any]:
@@ -37,7 +31,7 @@ def _moved(equation: Any, arrays: list[Any]) -> list[Any]:
 
 
 def move(record: Couplings, equation: Any, operands: list[Node]) -> list[Any] | None:
-    count = MOVES[equation.primitive.name] or len(operands)
+    count = MOVING[equation.primitive.name] or len(operands)
     indices = [node.read() for node in operands[count:]]
     if any(index is None for index in indices):
         return None

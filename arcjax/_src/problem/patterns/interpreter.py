@@ -8,38 +8,20 @@ import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
 from scipy import sparse
 
-from arcjax._src.problem import jaxprs
+from arcjax._src.problem import jaxprs, primitives
 from arcjax._src.problem.arguments import Argument
+from arcjax._src.problem.interpreter import Interpreter
 from arcjax._src.problem.patterns import indexing
 from arcjax._src.problem.patterns.loops import loop
 from arcjax._src.problem.patterns.nodes import Couplings, Node, TooDense, bind, numbered, union
 from arcjax._src.problem.tracing import Graph
 
-_PIECEWISE_LINEAR = {
-    "add",
-    "add_any",
-    "sub",
-    "neg",
-    "abs",
-    "max",
-    "min",
-    "clamp",
-    "select_n",
-    "rem",
-}
-_PIECEWISE_LINEAR |= {"copy", "convert_element_type", "real", "imag", "conj", "complex"}
-_PIECEWISE_LINEAR |= {"reduce_precision", "sharding_constraint", "name"}
-_PIECEWISE_CONSTANT = {"sign", "floor", "ceil", "round", "stop_gradient"}
-_CURVED = {"exp", "exp2", "expm1", "log", "log2", "log1p", "sqrt", "rsqrt", "cbrt", "square", "pow"}
-_CURVED |= {"integer_pow", "logistic", "erf", "erfc", "erf_inv", "lgamma", "digamma", "atan2"}
-_CURVED |= {a + name + h for name in ("sin", "cos", "tan") for a in ("", "a") for h in ("", "h")}
-_KEEPING_ZEROS = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "slice", "neg", "copy"}
+_KEEPING_ZEROS = primitives.REARRANGING | {"neg", "copy"}
 _SUMS = {"reduce_sum", "reduce_max", "reduce_min"}
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+# A rule may call its own function. A Hessian needs the rules within a rule, and no more.
+DEEPEST_RULE = 2
 
 
 def _constant(value: Any) -> Node:
@@ -54,23 +36,6 @@ def _closed_over(constant: Any) -> Node:
     return _constant(constant)
 
 
-def _run(
-    jaxpr: Any, record: Couplings, inputs: list[Node], custom: bool = False, constants: Any = None
-) -> list[Node]:
-    """Under a `custom` derivative, even a piecewise constant operation may have a slope."""
-    jaxpr, own = jaxprs.opened(jaxpr)
-    constants = list(map(_constant, own)) if constants is None else constants
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), constants + inputs, strict=True))
-
-    def read(var: Any) -> Node:
-        return _constant(var.val) if isinstance(var, core.Literal) else known[var]
-
-    for equation in jaxpr.eqns:
-        outputs = _apply(record, equation, [read(var) for var in equation.invars], custom)
-        known.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
-
-
 def _without_variables(equation: Any, operands: list[Node], shapes: list[Any]) -> list[Node]:
     readers = [node.value for node in operands if node.value is not None]
     if len(readers) < len(operands) or equation.effects:
@@ -83,66 +48,97 @@ def _without_variables(equation: Any, operands: list[Node], shapes: list[Any]) -
     ]
 
 
-def _apply(record: Couplings, equation: Any, operands: list[Node], custom: bool) -> list[Node]:
-    name, avals = equation.primitive.name, [var.aval for var in equation.outvars]
-    shapes = [getattr(aval, "shape", ()) for aval in avals]
-    if all(operand.depends is None for operand in operands):
-        return _without_variables(equation, operands, shapes)
-    if name in _CALLS:
-        return _run(equation.params[_CALLS[name]], record, operands, custom)
-    if name in _CUSTOM:
-        outputs = _run(equation.params["call_jaxpr"], record, operands, custom=True)
-        for node in outputs:
-            record.couple(node.depends, node.depends)
-        return outputs
-    smooth = [jnp.issubdtype(aval.dtype, np.inexact) for aval in avals]
-    # The sign and the modulus of a complex number are smooth and curved.
-    if name in ("sign", "abs") and jnp.issubdtype(
-        equation.invars[0].aval.dtype, np.complexfloating
-    ):
-        record.couple(operands[0].depends, operands[0].depends)
-        return [Node(shapes[0], operands[0].depends)]
-    if name in _PIECEWISE_CONSTANT and not custom or not any(smooth):
-        return [Node(shape) for shape in shapes]
-    found = _rule(record, equation, operands, shapes, custom)
-    found = found or _all_on_all(record, name, operands, shapes)
-    return [Node(shape, depends) for shape, depends in zip(shapes, found, strict=True)]
+class _Follower(Interpreter[Node]):
+    """`depth` is the number of derivative rules that the jaxpr is a part of."""
+
+    def __init__(self, record: Couplings, depth: int = 0) -> None:
+        self.record = record
+        self.depth = depth
+
+    def constant(self, aval: Any, array: Any) -> Node:
+        return _constant(array)
+
+    def apply(self, equation: Any, operands: list[Node]) -> list[Node]:
+        name = equation.primitive.name
+        avals = [var.aval for var in equation.outvars]
+        shapes = [getattr(aval, "shape", ()) for aval in avals]
+        if all(operand.depends is None for operand in operands):
+            return _without_variables(equation, operands, shapes)
+        if name in ("jit", "remat2"):
+            return self.run(equation.params["jaxpr"], operands)
+        smooth = any(jnp.issubdtype(aval.dtype, np.inexact) for aval in avals)
+        if not smooth or name in primitives.PIECEWISE_CONSTANT and not _is_complex_sign(equation):
+            return [Node(shape) for shape in shapes]
+        found = self._rule(equation, operands, shapes)
+        found = found or _all_on_all(self.record, name, operands, shapes)
+        return [Node(shape, depends) for shape, depends in zip(shapes, found, strict=True)]
+
+    def _rule(self, equation: Any, operands: list[Node], shapes: list[Any]) -> list[Any] | None:
+        name, given, record = equation.primitive.name, equation.params, self.record
+        if name in primitives.ELEMENTWISE:
+            curved = name in primitives.CURVED or _is_complex_sign(equation)
+            return [_elementwise(record, name, operands, shapes[0], curved)]
+        if name in primitives.RULES:
+            return self._custom(equation, operands, shapes)
+        if name in primitives.MOVING:
+            return indexing.move(record, equation, operands)
+        if name in primitives.SCATTERS:
+            return indexing.scatter(record, equation, *operands)
+        if name == "dot_general":
+            return [indexing.contraction(record, operands, *given["dimension_numbers"])]
+        if name in _SUMS:
+            targets = np.expand_dims(numbered(shapes[0]), tuple(given["axes"]))
+            sources = numbered(operands[0].shape)
+            return [record.gathered(operands[0], targets, sources, targets.size)]
+        if name == "cond":
+            branches = [self.run(branch, operands[1:]) for branch in given["branches"]]
+            return [union([n.depends for n in nodes]) for nodes in zip(*branches, strict=True)]
+        if name == "scan" and given["length"]:
+            carry = jaxprs.scan_carry(equation)
+            groups = [operands[: carry.start], [operands[i] for i in carry], operands[carry.stop :]]
+            body = lambda local, inputs: _Follower(local, self.depth).run(given["jaxpr"], inputs)
+            return loop(record, body, groups, given["length"], given["reverse"])
+        return None
+
+    def _custom(self, equation: Any, operands: list[Node], shapes: list[Any]) -> list[Any] | None:
+        """The derivative is the rule's, which need not resemble that of the function's own code."""
+        name, record = equation.primitive.name, self.record
+        if self.depth == DEEPEST_RULE:
+            return [node.depends for node in self.run(equation.params["call_jaxpr"], operands)]
+        try:
+            rule, constants = jaxprs.custom_rule(equation)
+        except Exception:  # A rule may refuse some tangents, with an error of any class.
+            return None
+        if jaxprs.is_elementwise(equation) and jaxprs.acts_by_entry(rule):
+            return [_elementwise(record, name, operands, shape, curved=True) for shape in shapes]
+        own = operands[equation.params["num_consts"] :]
+        inputs = [*map(_constant, constants), *own, *(Node(n.shape, n.depends) for n in own)]
+        complete = (len(rule.invars), len(rule.outvars)) == (len(inputs), 2 * len(shapes))
+        if name != "custom_jvp_call" or not complete or jaxprs.has_refs(rule):
+            return None
+        # Each tangent stands for its operand's variables, so the rule's own couplings hold those of
+        # the second derivative.
+        outputs = _Follower(record, self.depth + 1).run(rule, inputs)
+        pairs = zip(outputs[: len(shapes)], outputs[len(shapes) :], strict=True)
+        return [union([value.depends, tangent.depends]) for value, tangent in pairs]
 
 
-def _rule(
-    record: Couplings, equation: Any, operands: list[Node], shapes: list[Any], custom: bool
-) -> list[Any] | None:
-    name, given = equation.primitive.name, equation.params
-    if name in _PIECEWISE_LINEAR | _PIECEWISE_CONSTANT | _CURVED | {"mul", "div"}:
-        return [_elementwise(record, name, operands, shapes[0])]
-    if name in indexing.MOVES:
-        return indexing.move(record, equation, operands)
-    if name in indexing.SCATTERS:
-        return indexing.scatter(record, equation, *operands)
-    if name == "dot_general":
-        return [indexing.contraction(record, operands, *given["dimension_numbers"])]
-    if name in _SUMS:
-        targets = np.expand_dims(numbered(shapes[0]), tuple(given["axes"]))
-        return [record.gathered(operands[0], targets, numbered(operands[0].shape), targets.size)]
-    if name == "cond":
-        branches = [_run(branch, record, operands[1:], custom) for branch in given["branches"]]
-        return [union([node.depends for node in nodes]) for nodes in zip(*branches, strict=True)]
-    if name == "scan" and given["length"]:
-        carry = jaxprs.scan_carry(equation)
-        groups = [operands[: carry.start], [operands[i] for i in carry], operands[carry.stop :]]
-        body = functools.partial(_run, given["jaxpr"], custom=custom)
-        return loop(record, body, groups, given["length"], given["reverse"])
-    return None
+def _is_complex_sign(equation: Any) -> bool:
+    """The sign and the modulus of a complex number are smooth and curved."""
+    named = equation.primitive.name in ("sign", "abs")
+    return named and jnp.issubdtype(equation.invars[0].aval.dtype, np.complexfloating)
 
 
 def _all_on_all(record: Couplings, name: str, operands: list[Node], shapes: list[Any]) -> list[Any]:
     used = union([record.gathered(node, 0, np.arange(node.size), 1) for node in operands])
-    if name not in (*indexing.MOVES, *indexing.SCATTERS, "cumsum", "sort"):
+    if name not in (*primitives.MOVING, *primitives.SCATTERS, "cumsum", "sort"):
         record.couple(used, used)
     return [record.gathered(Node((), used), numbered(s), 0, math.prod(s)) for s in shapes]
 
 
-def _elementwise(record: Couplings, name: str, operands: list[Node], shape: Any) -> Any:
+def _elementwise(
+    record: Couplings, name: str, operands: list[Node], shape: Any, curved: bool
+) -> Any:
     def spread(node: Node) -> Any:
         if node.shape == shape:
             return node.depends
@@ -154,7 +150,7 @@ def _elementwise(record: Couplings, name: str, operands: list[Node], shape: Any)
         record.couple(*parts)
     elif name == "div":
         record.couple(whole, parts[1])
-    elif name in _CURVED:
+    elif curved:
         record.couple(whole, whole)
     return whole
 
@@ -166,12 +162,15 @@ def find_patterns(
     record = Couplings(size)
 
     def follow(graph: Graph) -> Node:
-        x, constants = Node((size,), record.variables()), list(map(_closed_over, graph.constants))
-        return _run(graph.jaxpr, record, [x], constants=constants)[0]
+        # What is written to a ref reaches its reader by no operand.
+        if jaxprs.has_refs(graph.jaxpr):
+            raise TooDense
+        x = Node((size,), record.variables())
+        return _Follower(record).run(graph.jaxpr, [*map(_closed_over, graph.constants), x])[0]
 
     jacobian = None
     try:
-        jacobian = record.joined(list(map(follow, constraints))).depends
+        jacobian = record.joined([Node((0,)), *map(follow, constraints)]).depends
         value = Node(()) if record.hessian is None else follow(objective)
     except TooDense:
         return None, jacobian
