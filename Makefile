@@ -30,6 +30,7 @@ test-lowest: .venv/lowest/ready
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 docs: .venv/dev

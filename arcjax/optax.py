@@ -10,14 +10,14 @@ import numpy as np
 import optax
 from jax import Array
 
+from arcjax._src.api import solve
+from arcjax._src.api.call import describe
+from arcjax._src.api.single_step import single_step
 from arcjax._src.methods.arp.method import ARC, ARp
-from arcjax._src.parts.quasi_newton import LBFGS
-from arcjax._src.problem.call import describe
-from arcjax._src.problem.packing import Packed, is_array
-from arcjax._src.problem.variables import Layout, is_floating, is_module
-from arcjax._src.run import solve
-from arcjax._src.run.single_step import single_step
+from arcjax._src.models.quasi_newton import LBFGS
 from arcjax._src.subproblems.lanczos import Lanczos
+from arcjax._src.tracing.packing import Packed, is_array
+from arcjax._src.tracing.variables import Layout, is_floating, is_module
 
 __all__ = ["ARCState", "arc"]
 

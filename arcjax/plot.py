@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arcjax._src import display
+from arcjax._src.api.taylor import taylor
+from arcjax._src.core import display
+from arcjax._src.core.result import Result
 from arcjax._src.fitting.fit import Fit
-from arcjax._src.result import Result
-from arcjax._src.taylor import taylor
 
 __all__ = ["convergence", "fit", "models", "path", "profile", "residuals", "sigma", "sweep"]
 

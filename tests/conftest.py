@@ -4,7 +4,7 @@ import os
 import jax
 import pytest
 
-from arcjax._src.config import own_modes
+from arcjax._src.backend.config import own_modes
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")

@@ -4,7 +4,7 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
 
-from arcjax._src.kernels.matmul_precision import without_request
+from arcjax._src.tracing.matmul_precision import without_request
 
 
 def _rounded_product(*factors, **params):

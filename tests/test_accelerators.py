@@ -11,11 +11,12 @@ from jax.experimental import pallas
 from tensor_cores import with_tf32
 
 import arcjax
-from arcjax._src.config import known_platform
-from arcjax._src.kernels import matmul_precision
+from arcjax._src.api import solve
+from arcjax._src.backend.config import known_platform
+from arcjax._src.drivers import batching, compiled, placement, stragglers
+from arcjax._src.drivers.placement import Placement
 from arcjax._src.methods.arp import economy
-from arcjax._src.run import batching, compiled, placement, solve, stragglers
-from arcjax._src.run.placement import Placement
+from arcjax._src.tracing import matmul_precision
 
 
 @pytest.fixture

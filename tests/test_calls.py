@@ -12,7 +12,7 @@ import scipy.optimize
 from helpers import close, solved
 
 import arcjax
-from arcjax._src import checks
+from arcjax._src.backend import checks
 
 T = np.linspace(0, 1, 20_000)
 line = lambda t, slope, offset: slope * t + offset

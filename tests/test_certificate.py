@@ -8,13 +8,13 @@ from helpers import close, rosenbrock, solved
 
 import arcjax
 from arcjax import ARC, Status, curve_fit, least_squares, minimize
+from arcjax._src.backend.config import own_modes
 from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
-from arcjax._src.config import own_modes
-from arcjax._src.kernels.domains import Bounds
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.methods.base import Candidate
-from arcjax._src.parts.problem import Goal, Problem
+from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.sets.domains import Bounds
 
 DOUBLE = Precision.of(np.zeros(()))
 

@@ -11,7 +11,7 @@ from helpers import close, rosenbrock
 
 import arcjax
 from arcjax import ARC, ARp, Lanczos, SSARCqK
-from arcjax._src.kernels import factors
+from arcjax._src.linalg import factors
 
 CIRCLE = {"eq": lambda x: x @ x - 2}
 # The number of variables, whether Hessians are formed, and the call

@@ -10,8 +10,8 @@ import pytest
 from helpers import output_of, rosenbrock, start_python
 
 import arcjax
-from arcjax._src.config import own_modes
-from arcjax._src.run.default_precision import PRECISION_IS_SLOW
+from arcjax._src.backend.config import own_modes
+from arcjax._src.drivers.default_precision import PRECISION_IS_SLOW
 from arcjax._src.subproblems.base import Quadratic, Request
 
 sphere = lambda x: x @ x - 2

@@ -9,10 +9,10 @@ from helpers import close, rosenbrock, solved
 
 import arcjax
 from arcjax import Status
-from arcjax._src.kernels.secants import Secants
-from arcjax._src.parts.secant_matrices import Diagonal, Full, Pair
-from arcjax._src.problem.costs import cost_of
-from arcjax._src.rows.sampling import count_rows, sampled
+from arcjax._src.linalg.secants import Secants
+from arcjax._src.methods.arp.secant_matrices import Diagonal, Full, Pair
+from arcjax._src.tracing.costs import cost_of
+from arcjax._src.tracing.rows.sampling import count_rows, sampled
 
 ZEROS = np.zeros(7)
 

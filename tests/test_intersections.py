@@ -8,8 +8,8 @@ import scipy.optimize
 from helpers import close, solved
 
 import arcjax
-from arcjax._src.kernels import convex, intersections
-from arcjax._src.kernels.domains import Bounds
+from arcjax._src.sets import convex, intersections
+from arcjax._src.sets.domains import Bounds
 
 LOWER, UPPER = np.array([-1, 0.1, -np.inf, 0.2, -0.3]), np.array([0.3, 0.6, 0.4, 0.2, np.inf])
 BALL = {"type": "ineq", "fun": lambda x: 0.83**2 - np.sum((x - 0.05) ** 2)}

@@ -11,14 +11,14 @@ import scipy.sparse
 from helpers import close, heating, solved
 
 import arcjax
-from arcjax._src.config import known_platform
-from arcjax._src.kernels.banded import band_factor
-from arcjax._src.kernels.matrices import Sparse
-from arcjax._src.kernels.refinement import refine
+from arcjax._src.backend.config import known_platform
 from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.colouring import Colouring
 from arcjax._src.kkt.dense import Densified
 from arcjax._src.kkt.general import General
+from arcjax._src.linalg.banded import band_factor
+from arcjax._src.linalg.matrices import Sparse
+from arcjax._src.linalg.refinement import refine
 
 SIZE, ROWS = 160, 70
 

@@ -10,8 +10,8 @@ from helpers import compilations, solved
 from jax import lax
 
 import arcjax
-from arcjax._src.problem.patterns.interpreter import find_patterns
-from arcjax._src.problem.tracing import trace
+from arcjax._src.tracing.patterns.interpreter import find_patterns
+from arcjax._src.tracing.traced import trace
 
 SIZE = 12
 X = np.random.default_rng(0).uniform(0.5, 1, SIZE)

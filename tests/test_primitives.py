@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from arcjax._src.problem import primitives
-from arcjax._src.problem.patterns.interpreter import find_patterns
-from arcjax._src.problem.tracing import trace
+from arcjax._src.tracing import primitives
+from arcjax._src.tracing.patterns.interpreter import find_patterns
+from arcjax._src.tracing.traced import trace
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
 

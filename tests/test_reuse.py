@@ -15,7 +15,7 @@ from helpers import close, compilations, solved
 from jax import lax
 
 import arcjax
-from arcjax._src.run import compiled
+from arcjax._src.drivers import compiled
 
 T = np.linspace(0, 1, 7)
 

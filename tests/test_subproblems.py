@@ -5,11 +5,11 @@ import pytest
 from helpers import close
 
 from arcjax import Dense, Lanczos
-from arcjax._src.kernels import factors, krylov
-from arcjax._src.kernels.blocks import Block
-from arcjax._src.kernels.least_norm import balancing, minres, pseudo_inverse
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.shifted import Shifted
+from arcjax._src.linalg import factors, krylov
+from arcjax._src.linalg.blocks import Block
+from arcjax._src.linalg.least_norm import balancing, minres, pseudo_inverse
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.linalg.shifted import Shifted
 from arcjax._src.subproblems import shifts
 from arcjax._src.subproblems.base import Quadratic, Request
 

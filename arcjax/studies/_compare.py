@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from arcjax._src import display
-from arcjax._src.methods.base import Method
-from arcjax._src.minimize import minimize
-from arcjax._src.problem.variables import Layout
-from arcjax._src.result import Result
-from arcjax._src.status import Status
+from arcjax._src.api.minimize import minimize
+from arcjax._src.core import display
+from arcjax._src.core.algorithm import Method
+from arcjax._src.core.result import Result
+from arcjax._src.core.status import Status
+from arcjax._src.tracing.variables import Layout
 
 
 @dataclasses.dataclass(frozen=True)

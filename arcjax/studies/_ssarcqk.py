@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from arcjax._src import display
+from arcjax._src.core import display
 from arcjax._src.methods.ssarcqk.method import SSARCqK
 from arcjax.studies._compare import Problem, compare
 

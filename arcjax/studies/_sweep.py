@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from arcjax._src.minimize import minimize
+from arcjax._src.api.minimize import minimize
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
+from arcjax._src.core.algorithm import Method
 from arcjax._src.methods.arp.method import ARC, ARp
-from arcjax._src.methods.base import Method
-from arcjax._src.parts.sigma import ClassicSigma
+from arcjax._src.subproblems.sigma import ClassicSigma
 
 # This share of an interval at each end is exactly the knot's Taylor polynomial. With Hermite
 # interpolation from knot to knot, each step would multiply a rounding error, and leave the knots.

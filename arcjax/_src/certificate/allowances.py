@@ -7,9 +7,8 @@ from jax import Array
 
 from arcjax._src.certificate.derivatives import Derivatives, in_unit
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels import precision
-from arcjax._src.kernels.linalg import quotient, tiny
-from arcjax._src.parts.problem import Problem
+from arcjax._src.core.problem import Problem
+from arcjax._src.linalg import precision, quotient, tiny
 
 # The roundings of x by which a solution may miss; a last step has several of its own.
 ROUNDINGS = 4

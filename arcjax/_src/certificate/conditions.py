@@ -10,18 +10,18 @@ import operator
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend import autodiff
+from arcjax._src.backend.control import rarely
 from arcjax._src.certificate import constraints, newton
 from arcjax._src.certificate.allowances import Allowances, allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives, derivatives
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.control import rarely
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import dot, generic_signs, quotient
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import Candidate
-from arcjax._src.parts.problem import Goal, Problem
+from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import dot, generic_signs, quotient
+from arcjax._src.sets.domains import Projected
 
 # A variable on which f is flat is moved downhill by this many of its Newton steps, within what
 # f can hide. Its derivative must then change by this multiple of itself, as a fading one cannot.

@@ -9,11 +9,11 @@ from jax import Array
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.derivatives import Derivatives
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels.domains import Bounds, Domain
-from arcjax._src.kernels.linalg import dot, finite_or_zero, largest, norm, quotient
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.methods.base import Candidate
-from arcjax._src.parts.problem import Goal, Problem
+from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.linalg import dot, finite_or_zero, largest, norm, quotient
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.sets.domains import Bounds, Domain
 
 
 def of_constraints(

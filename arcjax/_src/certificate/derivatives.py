@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import autodiff, linalg
-from arcjax._src.kernels.control import computed_once
-from arcjax._src.kernels.equilibration import equilibrate
-from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero
-from arcjax._src.kernels.matrices import Full, Matrix, Products, jacobian_of
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import Candidate
-from arcjax._src.parts import models
-from arcjax._src.parts.gauss_newton import Hybrid
-from arcjax._src.parts.problem import Problem
+from arcjax._src import linalg
+from arcjax._src.backend import autodiff
+from arcjax._src.backend.control import computed_once
+from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.point import Curvature, Point
+from arcjax._src.core.problem import Problem
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import Operator, dot, finite_or_zero
+from arcjax._src.linalg.equilibration import equilibrate
+from arcjax._src.linalg.matrices import Full, Matrix, Products, jacobian_of
+from arcjax._src.models import base as models
+from arcjax._src.models.gauss_newton import Hybrid
 
 # The most variables, and entries in all tangents of one array, for matrices.
 DENSE_SIZE, DENSE_TANGENTS = 64, 2**24
@@ -37,7 +39,7 @@ class Derivatives(NamedTuple):
     gradient: Array
     diagonal: Array  # √|Hᵢᵢ|
     spread: Operator  # δ ↦ |H|δ
-    curvature: models.Curvature | None
+    curvature: Curvature | None
     work: Work
 
 
@@ -83,7 +85,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         gradient = gradient_at(x)
         product = _by_differences(problem, gradient_at, x, gradient, extent)
     if has_matrices(problem, x):
-        curvature = models.Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
+        curvature = Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
         return first(
             gradient,
             *_sizes(curvature),
@@ -104,7 +106,7 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     return first(gradient, rows.diagonal, spread, None, work)
 
 
-def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curvature]:
+def _of_residuals(problem: Problem, x: Array) -> tuple[Point, Curvature]:
     model = Hybrid(problem)
     at = model.at(x, *model.blank(x))
     if problem.smoothness < 2:
@@ -112,7 +114,7 @@ def _of_residuals(problem: Problem, x: Array) -> tuple[models.Point, models.Curv
     return at.point, model.exact(at.point, at.curvature(), jnp.array(True))
 
 
-def _sizes(curvature: models.Curvature) -> tuple[Array, Operator]:
+def _sizes(curvature: Curvature) -> tuple[Array, Operator]:
     units = 1.0 if curvature.units is None else curvature.units
     sizes = jnp.abs(curvature.tensors[0])
     if curvature.remainder is not None:

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src import linalg
+from arcjax._src.backend.control import while_loop
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives
 from arcjax._src.certificate.path import Path
-from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.control import while_loop
-from arcjax._src.kernels.linalg import dot, quotient, tiny
-from arcjax._src.kernels.precision import Precision
+from arcjax._src.linalg import dot, factors, quotient, tiny
+from arcjax._src.linalg.precision import Precision
 
 # A variable has grown once it is this many times its start.
 GROWTH = 100

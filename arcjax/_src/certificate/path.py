@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import finite_or_zero
+from arcjax._src.linalg import finite_or_zero
 
 
 class Path(NamedTuple):

@@ -13,7 +13,7 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 from arcjax._src.data import arrays, units
 
 _SEQUENCES = (list, range, array.array, collections.deque, memoryview)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 
 # Shares of the range: the rounding that a fitted parameter may show in its fourth digit, and that
 # which leaves the data some fifty distinct values, and so no longer acts as noise does.

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 
 
 def column_names(table: Any) -> list[Any] | None:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.api import solve
+from arcjax._src.api.call import Call, describe
+from arcjax._src.backend import checks
 from arcjax._src.fitting import parameters, starts
 from arcjax._src.fitting.objective import Objective
-from arcjax._src.problem.call import Call, describe
-from arcjax._src.run import solve
 
 
 def _holding(call: Call, fixed: Any) -> Call:

@@ -6,8 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.config import full_precision
+from arcjax._src.api import losses, solve
+from arcjax._src.api.call import Call
+from arcjax._src.api.flatten import Flattened
+from arcjax._src.api.least_squares import least_squares
+from arcjax._src.backend import autodiff, checks
+from arcjax._src.backend.config import full_precision
+from arcjax._src.core.status import has_derivative
 from arcjax._src.fitting import parameters, uncertainty
 from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.fit import Fit
@@ -18,16 +23,9 @@ from arcjax._src.fitting.scipy_call import accepts_scipy_arguments
 from arcjax._src.fitting.starts import as_minima
 from arcjax._src.fitting.uncertainty import Freedom, Spread, length
 from arcjax._src.fitting.weights import Data, Weighted
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.linalg import as_matrix
-from arcjax._src.least_squares import least_squares
-from arcjax._src.problem import losses
-from arcjax._src.problem.call import Call
-from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.gating import differentiable_where
-from arcjax._src.problem.tracing import trace
-from arcjax._src.run import solve
-from arcjax._src.status import has_derivative
+from arcjax._src.linalg import as_matrix
+from arcjax._src.tracing.gating import differentiable_where
+from arcjax._src.tracing.traced import trace
 
 
 class _Linearized(NamedTuple):

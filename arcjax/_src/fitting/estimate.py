@@ -10,18 +10,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from arcjax._src import checks, display
-from arcjax._src.config import full_precision, own_modes
+from arcjax._src.backend import autodiff, checks
+from arcjax._src.backend.config import full_precision, own_modes
+from arcjax._src.core import display
+from arcjax._src.core.result import Result
 from arcjax._src.fitting import parameters, profile, report
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima
 from arcjax._src.fitting.uncertainty import Spread
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.linalg import as_matrix
-from arcjax._src.problem.packing import Packed
-from arcjax._src.problem.tracing import trace
-from arcjax._src.problem.variables import Layout, as_floating
-from arcjax._src.result import Result
+from arcjax._src.linalg import as_matrix
+from arcjax._src.tracing.packing import Packed
+from arcjax._src.tracing.traced import trace
+from arcjax._src.tracing.variables import Layout, as_floating
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from arcjax._src import checks
-from arcjax._src.config import own_modes
+from arcjax._src.backend import checks
+from arcjax._src.backend.config import own_modes
+from arcjax._src.core.result import Result
 from arcjax._src.data import columns
 from arcjax._src.fitting import model as models
 from arcjax._src.fitting.estimate import Estimate, for_each_lane, quantile
@@ -21,9 +22,8 @@ from arcjax._src.fitting.sigma import in_unit_of_values
 from arcjax._src.fitting.starts import Minima
 from arcjax._src.fitting.uncertainty import Spread
 from arcjax._src.fitting.weights import Data
-from arcjax._src.problem.packing import Packed
-from arcjax._src.problem.variables import Layout
-from arcjax._src.result import Result
+from arcjax._src.tracing.packing import Packed
+from arcjax._src.tracing.variables import Layout
 
 
 @jax.tree_util.register_dataclass

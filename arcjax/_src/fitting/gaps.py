@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 from arcjax._src.data.columns import Column
 from arcjax._src.fitting import rows
 from arcjax._src.fitting.rows import Alignment

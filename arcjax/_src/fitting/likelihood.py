@@ -7,26 +7,25 @@ from typing import Any
 import jax
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.config import full_precision, own_modes
+from arcjax._src.api import solve
+from arcjax._src.api.call import Call
+from arcjax._src.api.flatten import Flattened
+from arcjax._src.api.minimize import minimize
+from arcjax._src.backend import autodiff, checks
+from arcjax._src.backend.config import full_precision, own_modes
+from arcjax._src.core.problem import Problem
+from arcjax._src.core.result import Result
+from arcjax._src.core.status import has_derivative
 from arcjax._src.fitting import uncertainty
 from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.estimate import Estimate
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima, as_minima
 from arcjax._src.fitting.uncertainty import Freedom, Spread
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.linalg import as_matrix, dot
-from arcjax._src.minimize import minimize
-from arcjax._src.parts.problem import Problem
-from arcjax._src.problem.call import Call
-from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.gating import differentiable_where
-from arcjax._src.problem.packing import Packed
-from arcjax._src.problem.variables import as_variables
-from arcjax._src.result import Result
-from arcjax._src.run import solve
-from arcjax._src.status import has_derivative
+from arcjax._src.linalg import as_matrix, dot
+from arcjax._src.tracing.gating import differentiable_where
+from arcjax._src.tracing.packing import Packed
+from arcjax._src.tracing.variables import as_variables
 
 
 @jax.tree_util.register_dataclass

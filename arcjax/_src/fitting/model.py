@@ -14,11 +14,11 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 
+from arcjax._src.backend.control import with_leaves
 from arcjax._src.data.tables import Labels, host_copy
 from arcjax._src.fitting import parameters
-from arcjax._src.kernels.control import with_leaves
-from arcjax._src.problem.packing import Packed, is_array
-from arcjax._src.problem.variables import default_float, is_random_key
+from arcjax._src.tracing.packing import Packed, is_array
+from arcjax._src.tracing.variables import default_float, is_random_key
 
 # With more arrays of integers than this, a model is not tried on each alone as its indices.
 MOST_INDEX_TRIALS = 4

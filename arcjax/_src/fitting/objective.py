@@ -8,15 +8,15 @@ import jax
 import numpy as np
 from jax import lax
 
-from arcjax._src.config import debugs_nans
+from arcjax._src.api import solve
+from arcjax._src.api.call import Call
+from arcjax._src.api.flatten import Flattened
+from arcjax._src.backend.config import debugs_nans
+from arcjax._src.core.problem import Goal
 from arcjax._src.fitting import model as models
 from arcjax._src.fitting.snapshot import Snapshot
 from arcjax._src.fitting.weights import Data, Weighted
-from arcjax._src.parts.problem import Goal
-from arcjax._src.problem.call import Call
-from arcjax._src.problem.flatten import Flattened
-from arcjax._src.problem.packing import Packed, is_array
-from arcjax._src.run import solve
+from arcjax._src.tracing.packing import Packed, is_array
 
 
 def _with_args(function: Callable[..., Any], args: Any, params: Any, x: Any, *_: Any) -> Any:

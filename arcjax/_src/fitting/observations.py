@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 from arcjax._src.data import columns, digits
 from arcjax._src.data.arguments import for_jax, read_args, with_tables
 from arcjax._src.data.columns import Column, columns_in, each_column
@@ -16,8 +16,8 @@ from arcjax._src.fitting.gaps import Gaps, Inputs, refuse, unusable, without_row
 from arcjax._src.fitting.predictors import Reader, floating, for_model, widened
 from arcjax._src.fitting.sigma import Errors
 from arcjax._src.fitting.weights import Data
-from arcjax._src.problem.tracing import trace_at
-from arcjax._src.problem.variables import Layout
+from arcjax._src.tracing.traced import trace_at
+from arcjax._src.tracing.variables import Layout
 
 
 class Observations(NamedTuple):

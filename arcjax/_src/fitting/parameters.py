@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arcjax._src import checks
-from arcjax._src.problem.bounds import as_box, flat_bounds, spread
-from arcjax._src.problem.variables import (
+from arcjax._src.api.bounds import as_box, flat_bounds, spread
+from arcjax._src.backend import checks
+from arcjax._src.tracing.variables import (
     ARRAYS,
     Layout,
     as_variables,

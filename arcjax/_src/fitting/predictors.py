@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 from arcjax._src.data import arrays, columns, digits, tables
 from arcjax._src.data.columns import Column, columns_in, each_column
 from arcjax._src.fitting.rows import Alignment
-from arcjax._src.problem.variables import default_float, is_floating, is_number, is_random_key
+from arcjax._src.tracing.variables import default_float, is_floating, is_number, is_random_key
 
 
 def _is_sequence_of_scalars(node: Any) -> bool:

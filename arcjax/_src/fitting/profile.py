@@ -13,21 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.config import full_precision
+from arcjax._src.api.call import Call
+from arcjax._src.api.region import Region
+from arcjax._src.api.solve import solution_from
+from arcjax._src.backend.config import full_precision
+from arcjax._src.backend.control import select, while_loop
+from arcjax._src.core.algorithm import Solution
+from arcjax._src.core.problem import Problem
+from arcjax._src.core.status import Status
+from arcjax._src.drivers.batching import grouped_for, in_lanes
 from arcjax._src.fitting.objective import flattened
 from arcjax._src.fitting.uncertainty import Spread
 from arcjax._src.fitting.weights import Data, Weighted
-from arcjax._src.kernels.control import select, while_loop
-from arcjax._src.kernels.domains import Bounds
-from arcjax._src.kernels.linalg import finite_or_zero, gram, quotient, safe_norm
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.methods.base import Solution
-from arcjax._src.parts.problem import Problem
-from arcjax._src.problem.call import Call
-from arcjax._src.problem.region import Region
-from arcjax._src.run.batching import grouped_for, in_lanes
-from arcjax._src.run.solve import solution_from
-from arcjax._src.status import Status
+from arcjax._src.linalg import finite_or_zero, gram, quotient, safe_norm
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.sets.domains import Bounds
 
 # A solve starts near its answer, so one that needs more steps than this is running off.
 MOST_STEPS = 500

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.api import losses
 from arcjax._src.fitting.uncertainty import length
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.problem import losses
+from arcjax._src.linalg.precision import Precision
 
 
 class Influence(NamedTuple):

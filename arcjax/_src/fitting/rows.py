@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from arcjax._src import checks
-from arcjax._src.problem import jaxprs
-from arcjax._src.problem.packing import is_array
-from arcjax._src.problem.primitives import ELEMENTWISE
-from arcjax._src.staging.outline import without_rules
+from arcjax._src.backend import checks
+from arcjax._src.tracing import jaxprs
+from arcjax._src.tracing.outline import without_rules
+from arcjax._src.tracing.packing import is_array
+from arcjax._src.tracing.primitives import ELEMENTWISE
 
 Shape = tuple[int, ...]
 

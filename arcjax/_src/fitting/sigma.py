@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arcjax._src import checks
+from arcjax._src.backend import checks
 from arcjax._src.data import columns, digits, units
 from arcjax._src.data.columns import Column
 from arcjax._src.fitting.gaps import first_row, refuse

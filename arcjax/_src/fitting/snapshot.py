@@ -20,7 +20,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from arcjax._src.staging import keys
+from arcjax._src.tracing import keys
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 _JITTED = type(jax.jit(abs))

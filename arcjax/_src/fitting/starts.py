@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.problem.bounds import spread
-from arcjax._src.problem.call import Call
-from arcjax._src.problem.variables import ARRAYS, Layout, as_floating
-from arcjax._src.run.starts import Found
+from arcjax._src.api.bounds import spread
+from arcjax._src.api.call import Call
+from arcjax._src.backend import checks
+from arcjax._src.drivers.starts import Found
+from arcjax._src.tracing.variables import ARRAYS, Layout, as_floating
 
 # Without two bounds, a start is p0 times a factor of up to so many powers of ten, either way.
 DECADES = 1.5

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.config import own_modes
-from arcjax._src.kernels import linalg, meshes
-from arcjax._src.kernels.control import cond, fori_loop
-from arcjax._src.kernels.factors import singular_directions
-from arcjax._src.kernels.linalg import gram, quotient, safe_norm
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.problem.flatten import Flattened
+from arcjax._src import linalg
+from arcjax._src.api.flatten import Flattened
+from arcjax._src.backend import meshes
+from arcjax._src.backend.config import own_modes
+from arcjax._src.backend.control import cond, fori_loop
+from arcjax._src.linalg import gram, quotient, safe_norm
+from arcjax._src.linalg.factors import singular_directions
+from arcjax._src.linalg.precision import Precision
 
 # Beyond so many degrees of freedom, two terms of a series give Student's quantile to seven digits.
 MANY_DEGREES = 200

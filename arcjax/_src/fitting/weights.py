@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import quotient, safe_norm
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.problem.variables import is_floating
+from arcjax._src.linalg import quotient, safe_norm
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.tracing.variables import is_floating
 
 
 class Data(NamedTuple):

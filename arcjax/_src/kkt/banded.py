@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels.banded import band_factor, with_border
-from arcjax._src.kernels.matrices import Places, Sparse, sums_at, take
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
 from arcjax._src.kkt.sparse import Elimination
+from arcjax._src.linalg.banded import band_factor, with_border
+from arcjax._src.linalg.matrices import Places, Sparse, sums_at, take
 
 
 def _variable_order(entries: np.ndarray, size: int) -> tuple[np.ndarray, int]:

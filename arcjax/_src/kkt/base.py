@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.linalg import Operator, identity
-from arcjax._src.kernels.matrices import Matrix
-from arcjax._src.parts.problem import Problem
+from arcjax._src.backend import autodiff
+from arcjax._src.core.problem import Problem
+from arcjax._src.linalg import Operator, identity
+from arcjax._src.linalg.matrices import Matrix
 
 T = TypeVar("T")
 

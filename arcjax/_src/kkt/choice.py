@@ -5,8 +5,8 @@ from typing import Any
 
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels.precision import is_narrow
+from arcjax._src.backend import checks
+from arcjax._src.core.problem import Problem
 from arcjax._src.kkt.banded import Band, Variables
 from arcjax._src.kkt.base import Algebra
 from arcjax._src.kkt.colouring import Colouring
@@ -14,7 +14,7 @@ from arcjax._src.kkt.dense import DenseAlgebra, Densified
 from arcjax._src.kkt.general import General
 from arcjax._src.kkt.products import MatrixFree
 from arcjax._src.kkt.sparse import Elimination, SparseAlgebra
-from arcjax._src.parts.problem import Problem
+from arcjax._src.linalg.precision import is_narrow
 
 # Up to this many variables a dense factor costs too little to look for a pattern.
 ALWAYS_DENSE = 64

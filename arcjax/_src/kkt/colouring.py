@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.linalg import Operator, finite_or_zero
-from arcjax._src.kernels.matrices import Places, Sparse, take
+from arcjax._src.backend import autodiff
+from arcjax._src.linalg import Operator, finite_or_zero
+from arcjax._src.linalg.matrices import Places, Sparse, take
 
 # A row is long if it has over √n/2 entries, and over this many. At most so many are set apart.
 SHORT_ROW, MOST_LONG_ROWS = 24, 128

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.matrices import Full, Sparse
+from arcjax._src import linalg
 from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, lifted, linearized
 from arcjax._src.kkt.sparse import Elimination
+from arcjax._src.linalg import factors
+from arcjax._src.linalg.matrices import Full, Sparse
 
 
 @dataclasses.dataclass(frozen=True)

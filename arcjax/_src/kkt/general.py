@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src.kernels.matrices import Sparse, sums_at, take
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
 from arcjax._src.kkt.sparse import Elimination
+from arcjax._src.linalg.matrices import Sparse, sums_at, take
 
 
 def _call(function: Callable[..., Any], size: tuple[int, ...], *arrays: Array) -> Array:

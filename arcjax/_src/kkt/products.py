@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.linalg import Operator, identity
-from arcjax._src.kernels.matrices import Full, Matrix, Products, Sparse, jacobian_of
-from arcjax._src.kernels.precision import Precision
+from arcjax._src import linalg
 from arcjax._src.kkt.base import Algebra, Evaluation, Matrices, first_order, linearized
 from arcjax._src.kkt.sparse import Elimination
+from arcjax._src.linalg import Operator, factors, identity
+from arcjax._src.linalg.matrices import Full, Matrix, Products, Sparse, jacobian_of
+from arcjax._src.linalg.precision import Precision
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from arcjax._src.kernels.control import by_platform
-from arcjax._src.kernels.matrices import Sparse
+from arcjax._src.backend.control import by_platform
 from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, T, linearized
 from arcjax._src.kkt.colouring import Colouring
+from arcjax._src.linalg.matrices import Sparse
 
 
 class Elimination(abc.ABC):

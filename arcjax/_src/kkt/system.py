@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import Operator, dot
-from arcjax._src.kernels.precision import Precision, is_narrow
-from arcjax._src.kernels.refinement import refine
 from arcjax._src.kkt.base import Factoring, Matrices
+from arcjax._src.linalg import Operator, dot
+from arcjax._src.linalg.precision import Precision, is_narrow
+from arcjax._src.linalg.refinement import refine
 
 # The most solves with one factor, and the roundings of each pivot that are added to it.
 MOST_ROUNDS, PIVOT_ROUNDINGS = 6, 4

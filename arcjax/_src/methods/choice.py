@@ -1,12 +1,12 @@
 """What `method=None` means."""
 
-from arcjax._src.kernels.domains import Projected
+from arcjax._src.core.algorithm import Method
+from arcjax._src.core.problem import Problem
 from arcjax._src.methods.arp.method import ARC
-from arcjax._src.methods.base import Method
 from arcjax._src.methods.ssarcqk.method import SSARCqK
 from arcjax._src.methods.two_phase.method import SSSD, ARpGC
-from arcjax._src.parts.problem import Problem
-from arcjax._src.parts.quasi_newton import LBFGS
+from arcjax._src.models.quasi_newton import LBFGS
+from arcjax._src.sets.domains import Projected
 
 
 def default_method(problem: Problem) -> Method:

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
-from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
-from arcjax._src.kernels.polynomial import Root
-from arcjax._src.kernels.work import Work
+from arcjax._src import linalg
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
+from arcjax._src.linalg.polynomial import Root
 
 # Products spent looking for negative curvature before a point is called a minimizer.
 PROBE_LENGTH = 12

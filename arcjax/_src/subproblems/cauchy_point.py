@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select, while_loop
-from arcjax._src.kernels.linalg import dot, norm, quotient
+from arcjax._src.backend.control import select, while_loop
+from arcjax._src.linalg import dot, norm, quotient
 from arcjax._src.subproblems.descent import Model, Sample
 
 # The slides leave these open, within 0 < κ_ubs < κ_lbs < 1 and κ_epp < ½.

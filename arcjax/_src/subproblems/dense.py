@@ -6,9 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels import factors, linalg
-from arcjax._src.kernels.precision import Precision, almost_zero
+from arcjax._src import linalg
+from arcjax._src.backend import checks
+from arcjax._src.linalg import factors
+from arcjax._src.linalg.precision import Precision, almost_zero
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
 from arcjax._src.subproblems.secular import solve_secular
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import select, while_loop
-from arcjax._src.kernels.domains import Bounds, Domain, Projected
-from arcjax._src.kernels.linalg import dot, norm
-from arcjax._src.kernels.polynomial import Polynomial, Root
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.work import Work
+from arcjax._src import linalg
+from arcjax._src.backend.control import select, while_loop
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import dot, norm
+from arcjax._src.linalg.polynomial import Polynomial, Root
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.sets.domains import Bounds, Domain, Projected
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem
 
 MOST_BACKTRACKS = 40

@@ -6,10 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels import factors, krylov, linalg
-from arcjax._src.kernels.control import while_loop
-from arcjax._src.kernels.precision import Precision
+from arcjax._src import linalg
+from arcjax._src.backend import checks
+from arcjax._src.backend.control import while_loop
+from arcjax._src.linalg import factors, krylov
+from arcjax._src.linalg.precision import Precision
 from arcjax._src.subproblems import base, truncated
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
 from arcjax._src.subproblems.secular import SecularRoot, solve_secular

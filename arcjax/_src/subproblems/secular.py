@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once, while_loop
-from arcjax._src.kernels.factors import Factor
-from arcjax._src.kernels.linalg import norm, sums
-from arcjax._src.kernels.precision import Precision, least_squarable
+from arcjax._src.backend.control import computed_once, while_loop
+from arcjax._src.linalg import norm, sums
+from arcjax._src.linalg.factors import Factor
+from arcjax._src.linalg.precision import Precision, least_squarable
 
 # Bisection alone closes the bracket to rounding in about this many factorizations.
 MOST_FACTORIZATIONS = 64

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import factors, krylov, linalg
-from arcjax._src.kernels.control import rarely, select, while_loop
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.shifted import Shifted
+from arcjax._src import linalg
+from arcjax._src.backend.control import rarely, select, while_loop
+from arcjax._src.linalg import factors, krylov
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.linalg.shifted import Shifted
 from arcjax._src.subproblems.base import Quadratic, Request, Step
 from arcjax._src.subproblems.lanczos import (
     KrylovSubproblem,

@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from arcjax._src.kernels import krylov
-from arcjax._src.kernels.blocks import EARLIER, Block
-from arcjax._src.kernels.control import computed_once, if_needed, updated_if, while_loop
-from arcjax._src.kernels.linalg import dot, finite_or_zero, quotient
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.shifted import Shifted
+from arcjax._src.backend.control import computed_once, if_needed, updated_if, while_loop
+from arcjax._src.linalg import dot, finite_or_zero, krylov, quotient
+from arcjax._src.linalg.blocks import EARLIER, Block
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.linalg.shifted import Shifted
 from arcjax._src.subproblems import base
 from arcjax._src.subproblems.base import Quadratic, Request, Step
 

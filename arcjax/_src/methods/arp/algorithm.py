@@ -7,28 +7,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import precision
-from arcjax._src.kernels.control import computed_once, if_needed
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import (
-    Algorithm,
-    Candidate,
-    Judged,
-    Report,
-    Solution,
-    first_status,
-)
-from arcjax._src.parts.evaluations import Evaluator
-from arcjax._src.parts.models import Curvature, Model, Point
-from arcjax._src.parts.norms import Norm, Scaling
-from arcjax._src.parts.pace import Pace, Window
-from arcjax._src.parts.problem import Goal
-from arcjax._src.parts.ratios import Ratio
-from arcjax._src.parts.sigma import SigmaRule, Trial
-from arcjax._src.parts.steps import Local, Stepper
-from arcjax._src.parts.stops import Progress, Review, Stop
-from arcjax._src.status import PROPOSED, RUNNING, Status
+from arcjax._src.backend.control import computed_once, if_needed
+from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution, first_status
+from arcjax._src.core.point import Curvature, Point
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import precision
+from arcjax._src.methods.arp.evaluations import Evaluator
+from arcjax._src.methods.arp.norms import Norm, Scaling
+from arcjax._src.methods.arp.pace import Pace, Window
+from arcjax._src.methods.arp.steps import Local, Stepper
+from arcjax._src.methods.arp.stops import Progress, Review, Stop
+from arcjax._src.methods.ratios import Ratio
+from arcjax._src.models.base import Model
 from arcjax._src.subproblems.base import Request, Step
+from arcjax._src.subproblems.sigma import SigmaRule, Trial
 
 
 class State(NamedTuple):

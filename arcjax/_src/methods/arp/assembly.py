@@ -8,22 +8,27 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import norm, quotient, safe_norm
+from arcjax._src.core.point import Point
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.linalg import norm, quotient, safe_norm
+from arcjax._src.methods import ratios
+from arcjax._src.methods.arp import evaluations, norms, steps, stops
+from arcjax._src.methods.arp.acceleration import Accelerated
 from arcjax._src.methods.arp.algorithm import Regularization
 from arcjax._src.methods.arp.economical import Economical
 from arcjax._src.methods.arp.economy import Economy
 from arcjax._src.methods.arp.higher_order import HigherOrder
+from arcjax._src.methods.arp.own_steps import ModelSolver, OwnStep, StopRule, own_rule
+from arcjax._src.methods.arp.pace import Pace
 from arcjax._src.methods.arp.rounded import RoundedAtFirst
-from arcjax._src.parts import evaluations, gauss_newton, models, norms, ratios, sigma, steps, stops
-from arcjax._src.parts.acceleration import Accelerated
-from arcjax._src.parts.deferred import Deferred, SampledProducts
-from arcjax._src.parts.own_steps import ModelSolver, OwnStep, StopRule, own_rule
-from arcjax._src.parts.own_tensors import OwnTensors, TensorSource
-from arcjax._src.parts.pace import Pace
-from arcjax._src.parts.problem import Goal, Problem
-from arcjax._src.parts.quasi_newton import LBFGS, QuasiNewton
-from arcjax._src.parts.secant_steps import SecantSteps
+from arcjax._src.methods.arp.secant_steps import SecantSteps
+from arcjax._src.models import base as models
+from arcjax._src.models import gauss_newton
+from arcjax._src.models.deferred import Deferred, SampledProducts
+from arcjax._src.models.own_tensors import OwnTensors, TensorSource
+from arcjax._src.models.quasi_newton import LBFGS, QuasiNewton
+from arcjax._src.sets.domains import Projected
+from arcjax._src.subproblems import sigma
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.cauchy_point import generalized_cauchy_point
 from arcjax._src.subproblems.lanczos import KrylovSubproblem
@@ -180,7 +185,7 @@ class Choices:
         return steps.ModelDescent(self.solver, start, stop, rounds, self.power)
 
     def _first_sigma(
-        self, model: models.Model, scale: norms.Norm, point: models.Point, local: steps.Local
+        self, model: models.Model, scale: norms.Norm, point: Point, local: steps.Local
     ) -> Array:
         if self.sigma0 is not None:
             return jnp.asarray(self.sigma0, point.x.dtype)
@@ -193,7 +198,7 @@ class Choices:
 
 
 def _criticality(
-    measure: steps.Criticality, problem: Problem, unit: Array | float, point: models.Point
+    measure: steps.Criticality, problem: Problem, unit: Array | float, point: Point
 ) -> Array:
     """`measure`, in the user's units; for least squares over ‖r‖, as in constrained LS (2.15)."""
     domain, x, gradient = problem.domain, point.x, point.gradient

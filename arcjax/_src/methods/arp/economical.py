@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once, cond, in_any_lane, same_types, select
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend.control import computed_once, cond, in_any_lane, same_types, select
+from arcjax._src.core.algorithm import Report
+from arcjax._src.core.status import RUNNING
+from arcjax._src.core.work import Work
+from arcjax._src.methods.arp import secant_steps
 from arcjax._src.methods.arp.algorithm import Plan, Reached, Regularization, State
 from arcjax._src.methods.arp.economy import Economy
-from arcjax._src.methods.base import Report
-from arcjax._src.parts import secant_steps
-from arcjax._src.parts.secant_matrices import Limited, inverse_root
-from arcjax._src.parts.secant_steps import SecantSteps
-from arcjax._src.status import RUNNING
+from arcjax._src.methods.arp.secant_matrices import Limited, inverse_root
+from arcjax._src.methods.arp.secant_steps import SecantSteps
 
 # Newton's steps gain the most each, so the last of `max_steps` are all theirs.
 RESERVED_STEPS = 500

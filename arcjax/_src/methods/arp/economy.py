@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from jax import Array
 
-from arcjax._src.config import likely_platform
-from arcjax._src.kernels.matmul_precision import gains_by_tensor_cores
-from arcjax._src.parts.costs import Cost
-from arcjax._src.parts.problem import Problem
+from arcjax._src.backend.config import likely_platform
+from arcjax._src.core.costs import Cost
+from arcjax._src.core.problem import Problem
+from arcjax._src.tracing.matmul_precision import gains_by_tensor_cores
 
 # The largest problems for which explicit derivatives are the default at any cost: variables for a
 # Hessian and for a Jacobian, entries of the highest tensor, and of all tangents of one array.

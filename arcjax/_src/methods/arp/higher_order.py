@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels import polynomial
-from arcjax._src.kernels.control import rarely, select
-from arcjax._src.kernels.criticality import criticality, steepest_direction
-from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend import checks
+from arcjax._src.backend.control import rarely, select
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import dot, norm, polynomial, quotient
+from arcjax._src.linalg.criticality import criticality, steepest_direction
 from arcjax._src.methods.arp.algorithm import Plan, Reached, Regularization, State
-from arcjax._src.parts.models import hessian_cost
-from arcjax._src.parts.problem import Goal, Problem
-from arcjax._src.parts.rays import Ray
-from arcjax._src.parts.steps import Local
+from arcjax._src.methods.arp.steps import Local
+from arcjax._src.models.base import hessian_cost
 from arcjax._src.subproblems import descent
 from arcjax._src.subproblems.base import Step
+from arcjax._src.subproblems.rays import Ray
 
 
 def refuse_misfits(problem: Problem, x: Array, goal: Goal, order: int) -> None:

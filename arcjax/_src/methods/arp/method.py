@@ -8,21 +8,20 @@ import equinox as eqx
 import jax
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import Operator
-from arcjax._src.methods.arp import assembly, economy, higher_order
+from arcjax._src.backend import checks
+from arcjax._src.core.algorithm import Algorithm, Method
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.linalg import Operator
+from arcjax._src.methods.arp import assembly, economy, higher_order, own_steps
+from arcjax._src.methods.arp.own_steps import ModelSolver, StopRule
 from arcjax._src.methods.arp.rescaled import Rescaled
-from arcjax._src.methods.base import Algorithm, Method
-from arcjax._src.parts import own_steps
-from arcjax._src.parts.own_steps import ModelSolver, StopRule
-from arcjax._src.parts.own_tensors import TensorSource
-from arcjax._src.parts.problem import Goal, Problem
-from arcjax._src.parts.quasi_newton import LBFGS
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, example_update
+from arcjax._src.models.own_tensors import TensorSource
+from arcjax._src.models.quasi_newton import LBFGS
+from arcjax._src.sets.domains import Projected
 from arcjax._src.subproblems.base import Subproblem, UserSubproblem
 from arcjax._src.subproblems.dense import ROUGH_DENSE, Dense
 from arcjax._src.subproblems.lanczos import Lanczos
+from arcjax._src.subproblems.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, example_update
 
 SubproblemLike = Subproblem | Callable[[Array, Operator, Array], Array]
 _SIGNATURES = {"model_solver": "model", "inner_stop": "model, step, gradient", "tensors": "x, draw"}

@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import precision
-from arcjax._src.kernels.control import computed_once, select
-from arcjax._src.kernels.linalg import largest, power_of_two
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend.control import computed_once, select
+from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.status import PROPOSED, RUNNING
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import largest, power_of_two, precision
 from arcjax._src.methods.arp import algorithm
-from arcjax._src.methods.base import Algorithm, Candidate, Judged, Report, Solution
-from arcjax._src.parts.problem import Goal
-from arcjax._src.status import PROPOSED, RUNNING
 
 
 class State(NamedTuple):

@@ -13,15 +13,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.matmul_precision import rounded_if
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend.control import select
+from arcjax._src.core.algorithm import Judged
+from arcjax._src.core.status import RUNNING
+from arcjax._src.core.work import Work
 from arcjax._src.methods.arp.algorithm import State
 from arcjax._src.methods.arp.economical import RESERVED_STEPS, Economical
-from arcjax._src.methods.base import Judged
-from arcjax._src.parts.evaluations import Evaluator
-from arcjax._src.parts.models import Evaluation, Model
-from arcjax._src.status import RUNNING
+from arcjax._src.methods.arp.evaluations import Evaluator
+from arcjax._src.models.base import Evaluation, Model
+from arcjax._src.tracing.matmul_precision import rounded_if
 
 # A step that fails is followed by a much shorter one, which fails too only if f is noise.
 MOST_FAILURES = 2

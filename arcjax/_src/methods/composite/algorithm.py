@@ -7,27 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg, precision
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.matrices import jacobian_of
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import (
-    Algorithm,
-    Candidate,
-    Judged,
-    Report,
-    Solution,
-    first_status,
-)
+from arcjax._src import linalg
+from arcjax._src.backend.control import select
+from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution, first_status
+from arcjax._src.core.point import Point
+from arcjax._src.core.problem import Goal, Outer, Problem
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import dot, norm, precision, quotient
+from arcjax._src.linalg.matrices import jacobian_of
+from arcjax._src.methods.arp.evaluations import gradient_if
 from arcjax._src.methods.composite.linearized import Answer, Cuts, no_cuts, solve_linearized
 from arcjax._src.methods.composite.rules import Rules
-from arcjax._src.parts.evaluations import gradient_if
-from arcjax._src.parts.models import Point
-from arcjax._src.parts.problem import Goal, Outer, Problem
-from arcjax._src.parts.ratios import acceptance
-from arcjax._src.parts.sigma import Trial
-from arcjax._src.status import PROPOSED, RUNNING, Status
+from arcjax._src.methods.ratios import acceptance
+from arcjax._src.subproblems.sigma import Trial
 
 DENSE_ENTRIES = 2**20
 # Steps that may promise only rounding before the solve ends.

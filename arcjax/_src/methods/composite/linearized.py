@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select, while_loop
-from arcjax._src.kernels.convex import MAXIMUM, Norm
-from arcjax._src.kernels.domains import Domain
-from arcjax._src.kernels.linalg import Operator, dot, finite_or_zero, largest, quotient
-from arcjax._src.kernels.matrices import Matrix
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend.control import select, while_loop
+from arcjax._src.core.costs import Cost
+from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.core.status import RUNNING
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import Operator, dot, finite_or_zero, largest, quotient
+from arcjax._src.linalg.matrices import Matrix
+from arcjax._src.linalg.precision import Precision
 from arcjax._src.methods.arp.method import ARC
-from arcjax._src.parts.costs import Cost
-from arcjax._src.parts.problem import Goal, Problem
-from arcjax._src.status import RUNNING
+from arcjax._src.sets.convex import MAXIMUM, Norm
+from arcjax._src.sets.domains import Domain
 
 # The penalty grows tenfold a round, so a norm's rounds span the digits of a double.
 NORM_ROUNDS, CUT_ROUNDS, NEWTON_STEPS = 16, 300, 50

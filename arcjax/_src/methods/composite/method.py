@@ -2,10 +2,10 @@
 
 from jax import Array
 
-from arcjax._src.methods.base import Method
+from arcjax._src.core.algorithm import Method
+from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.methods.composite.algorithm import ProxLinear
 from arcjax._src.methods.composite.rules import DefaultRules
-from arcjax._src.parts.problem import Goal, Problem
 
 
 class Composite(Method):

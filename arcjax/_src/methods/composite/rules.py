@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import largest, norm
-from arcjax._src.kernels.matrices import Full, Matrix
-from arcjax._src.parts.problem import Problem
-from arcjax._src.parts.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, Trial
+from arcjax._src.core.problem import Problem
+from arcjax._src.linalg import largest, norm
+from arcjax._src.linalg.matrices import Full, Matrix
+from arcjax._src.sets.domains import Projected
+from arcjax._src.subproblems.sigma import ClassicSigma, InterpolatedSigma, SigmaRule, Trial
 
 # σ_min, which the slides leave open. The dual bound divides by σ, and would drown in rounding.
 LEAST_SIGMA = 1e-4

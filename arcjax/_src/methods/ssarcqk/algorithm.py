@@ -7,11 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import cond, same_types
-from arcjax._src.kernels.matrices import ROW_PROBES
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend.control import cond, same_types
+from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.status import RUNNING
+from arcjax._src.core.work import Work
 from arcjax._src.kkt.base import Evaluation, Factoring
-from arcjax._src.methods.base import Algorithm, Judged, Report, Solution
+from arcjax._src.linalg.matrices import ROW_PROBES
 from arcjax._src.methods.ssarcqk import barrier_update, funnel, phases, stopping, warm_start
 from arcjax._src.methods.ssarcqk.model import model_at
 from arcjax._src.methods.ssarcqk.proposal import composite_parts, propose
@@ -24,8 +26,6 @@ from arcjax._src.methods.ssarcqk.state import (
     State,
     no_progress,
 )
-from arcjax._src.parts.problem import Goal
-from arcjax._src.status import RUNNING
 
 # Tries along negative curvature from one point.
 MOST_ESCAPES = 10

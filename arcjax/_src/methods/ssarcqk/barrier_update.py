@@ -7,8 +7,8 @@ touches a bound can move only by a few nodes a step.
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once
-from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.backend.control import computed_once
+from arcjax._src.linalg import dot, largest, norm
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.state import RELAXATION, Pass, Setting, State
 

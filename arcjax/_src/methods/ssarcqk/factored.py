@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels import linalg
-from arcjax._src.kernels.control import while_loop
-from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.precision import Precision, almost_zero
+from arcjax._src import linalg
+from arcjax._src.backend.control import while_loop
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.kkt.system import factor_kkt, solve_kkt
+from arcjax._src.linalg import dot, norm, quotient
+from arcjax._src.linalg.precision import Precision, almost_zero
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.state import Controls
 

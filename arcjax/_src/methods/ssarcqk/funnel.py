@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once, select
-from arcjax._src.kernels.linalg import dot, finite_or_zero, norm, quotient
-from arcjax._src.kernels.precision import within_range
+from arcjax._src.backend.control import computed_once, select
+from arcjax._src.core.algorithm import Judged
 from arcjax._src.kkt.base import Evaluation
-from arcjax._src.methods.base import Judged
+from arcjax._src.linalg import dot, finite_or_zero, norm, quotient
+from arcjax._src.linalg.precision import within_range
 from arcjax._src.methods.ssarcqk import warm_start
 from arcjax._src.methods.ssarcqk.factored import SHIFT_FALL
 from arcjax._src.methods.ssarcqk.state import Controls, Iterate, Pass, Progress, Setting, State

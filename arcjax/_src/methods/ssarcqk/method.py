@@ -5,17 +5,17 @@ from typing import Literal, Self
 import equinox as eqx
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels.domains import Bounds, Projected
+from arcjax._src.backend import checks
+from arcjax._src.core.algorithm import Algorithm, Method
+from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.kkt.choice import cheapest_algebra, dense_algebra, matrix_free
 from arcjax._src.methods.arp.method import ARC
-from arcjax._src.methods.base import Algorithm, Method
+from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.ssarcqk.algorithm import Interior
+from arcjax._src.methods.ssarcqk.barrier import Barrier
 from arcjax._src.methods.ssarcqk.published import PublishedSSARCqK
 from arcjax._src.methods.ssarcqk.state import Setting
-from arcjax._src.parts.barrier import Barrier
-from arcjax._src.parts.problem import Goal, Problem
-from arcjax._src.parts.slacks import Slacked
+from arcjax._src.sets.domains import Bounds, Projected
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.dense import Dense
 from arcjax._src.subproblems.lanczos import Lanczos

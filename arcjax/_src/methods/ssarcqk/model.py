@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import linalg
-from arcjax._src.kernels.linalg import Operator, dot
-from arcjax._src.kernels.matrices import Products
-from arcjax._src.kernels.polynomial import derivatives_along
+from arcjax._src import linalg
 from arcjax._src.kkt.base import Matrices
+from arcjax._src.linalg import Operator, dot
+from arcjax._src.linalg.matrices import Products
+from arcjax._src.linalg.polynomial import derivatives_along
 from arcjax._src.methods.ssarcqk.state import Setting, State
 
 

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, largest, norm
+from arcjax._src.backend.control import select
 from arcjax._src.kkt.base import Matrices
+from arcjax._src.linalg import dot, largest, norm
+from arcjax._src.methods.ssarcqk.barrier import MARGIN, Pairs
 from arcjax._src.methods.ssarcqk.state import (
     Controls,
     Fallback,
@@ -23,8 +24,7 @@ from arcjax._src.methods.ssarcqk.state import (
     Units,
     no_progress,
 )
-from arcjax._src.parts.barrier import MARGIN, Pairs
-from arcjax._src.parts.units import filled, first_sizes, row_units, variable_units
+from arcjax._src.methods.units import filled, first_sizes, row_units, variable_units
 
 # In the `Units`: μ as Ipopt's, a σ that leaves Newton's step alone, the radius for each variable,
 # and the funnel as a multiple of the start's violation or of 1.

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from arcjax._src.kernels.linalg import largest, norm, quotient
-from arcjax._src.kernels.matrices import Products
-from arcjax._src.kernels.normals import IterativeNormals
-from arcjax._src.kernels.precision import Precision, almost_zero
 from arcjax._src.kkt.base import Algebra
+from arcjax._src.linalg import largest, norm, quotient
+from arcjax._src.linalg.matrices import Products
+from arcjax._src.linalg.normals import IterativeNormals
+from arcjax._src.linalg.precision import Precision, almost_zero
 from arcjax._src.methods.ssarcqk.factored import Parts
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.state import Controls

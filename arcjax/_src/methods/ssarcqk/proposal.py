@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once, select
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient
+from arcjax._src.backend.control import computed_once, select
 from arcjax._src.kkt.base import Factoring
+from arcjax._src.linalg import dot, largest, norm, quotient
 from arcjax._src.methods.ssarcqk import warm_start
+from arcjax._src.methods.ssarcqk.barrier import Cut, longest_share
 from arcjax._src.methods.ssarcqk.factored import Parts, factored_parts, within_radius
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.projected import projected_parts
 from arcjax._src.methods.ssarcqk.state import Iterate, Proposal, Setting, State
-from arcjax._src.parts.barrier import Cut, longest_share
 
 # A step leaves each gap and dual this share of itself, or of what μ asks of it.
 KEPT = 0.01

@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import autodiff
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import dot, norm, quotient
-from arcjax._src.kernels.matrices import Full
-from arcjax._src.kernels.normals import DenseNormals, IterativeNormals, Normals
-from arcjax._src.kernels.precision import almost_zero, least_squarable
-from arcjax._src.kernels.work import Work
+from arcjax._src.backend import autodiff
+from arcjax._src.backend.control import select
+from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution, first_status
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.core.work import Work
 from arcjax._src.kkt.products import MatrixFree
-from arcjax._src.methods.base import Algorithm, Judged, Report, Solution, first_status
-from arcjax._src.parts.evaluations import gradient_if
-from arcjax._src.parts.problem import Goal
-from arcjax._src.parts.ratios import acceptance
-from arcjax._src.parts.slacks import Slacked
-from arcjax._src.status import PROPOSED, RUNNING, Status
+from arcjax._src.linalg import dot, norm, quotient
+from arcjax._src.linalg.matrices import Full
+from arcjax._src.linalg.normals import DenseNormals, IterativeNormals, Normals
+from arcjax._src.linalg.precision import almost_zero, least_squarable
+from arcjax._src.methods.arp.evaluations import gradient_if
+from arcjax._src.methods.ratios import acceptance
+from arcjax._src.methods.slacks import Slacked
 from arcjax._src.subproblems.base import Quadratic, Request
 from arcjax._src.subproblems.shifts import Memory, Shifts
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.kernels.linalg import norm
-from arcjax._src.kernels.precision import Precision
+from arcjax._src.core.algorithm import Judged
+from arcjax._src.core.problem import Goal
 from arcjax._src.kkt.base import Algebra, Evaluation, Matrices
-from arcjax._src.methods.base import Judged
-from arcjax._src.parts.barrier import Barrier, Pairs
-from arcjax._src.parts.problem import Goal
-from arcjax._src.parts.slacks import Slacked
+from arcjax._src.linalg import norm
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.ssarcqk.barrier import Barrier, Pairs
 from arcjax._src.subproblems.lanczos import Lanczos
 
 # Inequalities are widened by this many μ. A set with no interior then has one, and multipliers

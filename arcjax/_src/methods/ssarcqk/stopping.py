@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import computed_once, select
-from arcjax._src.kernels.linalg import dot, largest, norm, quotient
-from arcjax._src.kernels.precision import diverged
-from arcjax._src.methods.base import first_status
+from arcjax._src.backend.control import computed_once, select
+from arcjax._src.core.algorithm import first_status
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.linalg import dot, largest, norm, quotient
+from arcjax._src.linalg.precision import diverged
 from arcjax._src.methods.ssarcqk import phases, warm_start
+from arcjax._src.methods.ssarcqk.barrier import SPENT
 from arcjax._src.methods.ssarcqk.model import Model, model_at
 from arcjax._src.methods.ssarcqk.state import Pass, Setting, State
-from arcjax._src.parts.barrier import SPENT
-from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # Steps that gain nothing before a phase has stalled.
 MOST_IDLE = 3

@@ -8,13 +8,13 @@ becomes active or free at once. If they do not settle, the barrier starts afresh
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import largest
-from arcjax._src.methods.base import same_shapes
+from arcjax._src.backend.control import select
+from arcjax._src.core.algorithm import same_shapes
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.linalg import largest
+from arcjax._src.methods.ssarcqk.barrier import MARGIN, SPENT, Barrier, Cut, Pairs
 from arcjax._src.methods.ssarcqk.phases import Beginning
 from arcjax._src.methods.ssarcqk.state import Controls, Iterate, Pass, Setting, State, Units
-from arcjax._src.parts.barrier import MARGIN, SPENT, Barrier, Cut, Pairs
-from arcjax._src.status import PROPOSED, RUNNING, Status
 
 # Long steps that the active set gets to settle.
 WARM_STEPS = 12

@@ -6,11 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import precision
-from arcjax._src.kernels.control import select
-from arcjax._src.kernels.linalg import norm, quotient
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import (
+from arcjax._src.backend.control import select
+from arcjax._src.core.algorithm import (
     Algorithm,
     Judged,
     Report,
@@ -18,10 +15,12 @@ from arcjax._src.methods.base import (
     first_status,
     same_shapes,
 )
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.status import RUNNING, Status
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import norm, precision, quotient
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
-from arcjax._src.parts.problem import Goal
-from arcjax._src.status import RUNNING, Status
 
 _INNER = "inner."
 

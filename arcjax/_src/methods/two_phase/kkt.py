@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels import autodiff, linalg
-from arcjax._src.kernels.least_norm import minres
-from arcjax._src.kernels.linalg import dot, largest, norm
-from arcjax._src.kernels.matrices import jacobian_of
-from arcjax._src.parts.slacks import Slacked
-from arcjax._src.parts.units import FLAT_ROW, filled, first_sizes
+from arcjax._src import linalg
+from arcjax._src.backend import autodiff
+from arcjax._src.linalg import dot, largest, norm
+from arcjax._src.linalg.least_norm import minres
+from arcjax._src.linalg.matrices import jacobian_of
+from arcjax._src.methods.slacks import Slacked
+from arcjax._src.methods.units import FLAT_ROW, filled, first_sizes
 
 
 class Scales(NamedTuple):

@@ -9,21 +9,21 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src import checks
-from arcjax._src.kernels.convex import TARGET_NORM
-from arcjax._src.kernels.linalg import Operator, norm
+from arcjax._src.backend import checks
+from arcjax._src.core.algorithm import Algorithm, Method
+from arcjax._src.core.problem import Goal, Outer, Problem
+from arcjax._src.linalg import Operator, norm
 from arcjax._src.methods.arp.method import ARC, COCARC, ARp
-from arcjax._src.methods.base import Algorithm, Method
+from arcjax._src.methods.arp.own_steps import Model
 from arcjax._src.methods.composite.algorithm import ProxLinear
 from arcjax._src.methods.composite.rules import DefaultRules, Rules
+from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.two_phase.algorithm import TwoPhase
 from arcjax._src.methods.two_phase.published import LongSteps, ShortSteps
 from arcjax._src.methods.two_phase.stages import Stages
 from arcjax._src.methods.two_phase.state import Merit
-from arcjax._src.parts.own_steps import Model
-from arcjax._src.parts.problem import Goal, Outer, Problem
-from arcjax._src.parts.sigma import SigmaRule, example_update
-from arcjax._src.parts.slacks import Slacked
+from arcjax._src.sets.convex import TARGET_NORM
+from arcjax._src.subproblems.sigma import SigmaRule, example_update
 
 
 def _within_set(form: Slacked, function: Operator, **fields: Any) -> Problem:

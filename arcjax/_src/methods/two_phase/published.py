@@ -5,11 +5,11 @@ import abc
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import first_status
+from arcjax._src.core.algorithm import first_status
+from arcjax._src.core.status import Status
+from arcjax._src.core.work import Work
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, State
-from arcjax._src.status import Status
 
 
 class _Published(Schedule):

@@ -19,16 +19,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.control import rarely, select
-from arcjax._src.kernels.domains import Projected
-from arcjax._src.kernels.linalg import largest, norm, quotient
-from arcjax._src.kernels.precision import Precision
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import Report, first_status
+from arcjax._src.backend.control import rarely, select
+from arcjax._src.core.algorithm import Report, first_status
+from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import largest, norm, quotient
+from arcjax._src.linalg.precision import Precision
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
-from arcjax._src.parts.units import variable_units
-from arcjax._src.status import PROPOSED, RUNNING, Status
+from arcjax._src.methods.units import variable_units
+from arcjax._src.sets.domains import Projected
 
 # The first ε_P, as a share of x's size, and the factor by which each stage tightens it.
 FIRST_RADIUS, TIGHTENING = 0.1, 10

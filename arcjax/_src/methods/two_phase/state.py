@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.kernels.linalg import Operator
-from arcjax._src.kernels.work import Work
-from arcjax._src.methods.base import Report
+from arcjax._src.core.algorithm import Report
+from arcjax._src.core.problem import Goal
+from arcjax._src.core.work import Work
+from arcjax._src.linalg import Operator
+from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.two_phase import kkt
-from arcjax._src.parts.problem import Goal
-from arcjax._src.parts.slacks import Slacked
 
 
 class Merit(NamedTuple):

@@ -1,0 +1,140 @@
+"""Control flow for compiled loops."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from arcjax._src.backend import meshes
+from arcjax._src.backend.config import known_platform
+
+T = TypeVar("T")
+# From this many entries, a pass over a vector takes far longer than a branch.
+LONG_PASS = 2**16
+# An accelerator waits for the host at a branch, and could read about this many entries meanwhile.
+LONG_ACCELERATED_PASS = 2**22
+
+
+def select(condition: Array, chosen: T, other: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def computed_once(tree: T) -> T:
+    """The same values, which XLA would otherwise compute again in each kernel that reads them."""
+    return lax.optimization_barrier(tree)
+
+
+def _varying_alike(function: Callable[..., T], *inputs: Any) -> tuple[Callable[..., T], Any]:
+    """Within `shard_map`, a loop's carry must vary between devices from its start if it ever does.
+
+    This gives the function with its outputs cast alike, and the cast.
+    """
+    if not meshes.in_shard_map():
+        return function, lambda tree: tree
+    traced = jax.jit(function, inline=True)  # If no input is cast, this one trace serves.
+    axes = meshes.varying_axes((inputs, traced.eval_shape(*inputs)))
+    cast = functools.partial(meshes.varying, axes)
+    return lambda *given: cast(traced(*given)), cast
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`, with the carry held to the types that it starts with."""
+    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    step, cast = _varying_alike(lambda carry: same_types(body(carry), start), start)
+    return lax.while_loop(going, step, cast(start))
+
+
+def fori_loop(
+    lower: Any, upper: Any, body: Callable[[Any, T], T], start: T, unroll: int | None = None
+) -> T:
+    step, cast = _varying_alike(body, upper, start)
+    return lax.fori_loop(lower, upper, step, cast(start), unroll=unroll)
+
+
+def scan(body: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:
+    first = jax.tree.map(lambda row: row[0], rows) if meshes.in_shard_map() else None
+    step, cast = _varying_alike(body, start, first)
+    return lax.scan(step, cast(start), rows, reverse=reverse)
+
+
+def _alike(*branches: Callable[[], T]) -> Sequence[Callable[[], T]]:
+    """The branches of one choice, whose results within `shard_map` must all vary if one does."""
+    if not meshes.in_shard_map():
+        return branches
+    traced = [jax.jit(branch, inline=True) for branch in branches]
+    axes = meshes.varying_axes([branch.eval_shape() for branch in traced])
+    return [lambda branch=branch: meshes.varying(axes, branch()) for branch in traced]
+
+
+def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    return lax.cond(condition, *_alike(chosen, other))
+
+
+def by_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
+    """The first on the CPU, and the second on an accelerator.
+
+    Unless the platform is known already, both are traced, and lowering drops one.
+    """
+    if (platform := known_platform.value) is not None:
+        return cpu() if platform == "cpu" else others()
+    cpu, others = _alike(cpu, others)
+    return lax.platform_dependent(cpu=cpu, default=others)
+
+
+def on_each_platform(cpu: Callable[[], Any], others: Callable[[], Any]) -> tuple[Any, Any]:
+    """Results of different shapes, each of which only its own branch of `by_platform` may read."""
+    if (platform := known_platform.value) is not None:
+        return (cpu(), None) if platform == "cpu" else (None, others())
+    first, second = (jax.jit(function, inline=True) for function in (cpu, others))
+
+    def zeros(function: Any) -> Any:
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), function.eval_shape())
+
+    return by_platform(lambda: (first(), zeros(second)), lambda: (zeros(first), second()))
+
+
+@custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """The flag, or under vmap one for all lanes, so that a loop on it selects nothing by lane."""
+    return flag
+
+
+in_any_lane.def_vmap(lambda _, __, flags: (in_any_lane(jnp.any(flags)), False))
+
+
+def same_types(tree: T, like: T) -> T:
+    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, like)
+
+
+def updated_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
+    """`update(True, value)`, in place, if `condition` holds; under vmap, if some lane needs it."""
+    once = lambda carry: (jnp.array(False), update(*carry))
+    return while_loop(lambda carry: carry[0], once, (condition, value))[1]
+
+
+def rarely(condition: Array, function: Callable[[Array], T], argument: Array, otherwise: T) -> T:
+    """`function(argument)` if `condition` holds. Under vmap, it runs only if some lane needs it."""
+    # Reading the flag keeps XLA from hoisting the work out of the loop.
+    return updated_if(condition, lambda flag, _: function(jnp.where(flag, argument, 0)), otherwise)
+
+
+def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:
+    """`function()`, a pass over `size` entries, whose result matters only if `needed`."""
+    if size < LONG_PASS:
+        return function()
+    branch = lambda: cond(needed, function, lambda: otherwise)
+    return branch() if size >= LONG_ACCELERATED_PASS else by_platform(branch, function)
+
+
+def with_leaves(tree: T, positions: list[int], values: list[Any]) -> T:
+    """The tree with `values` in place of its leaves at these positions."""
+    (leaves, structure), replaced = (
+        jax.tree.flatten(tree),
+        dict(zip(positions, values, strict=True)),
+    )
+    return structure.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves))

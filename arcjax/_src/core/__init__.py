@@ -1,0 +1,1 @@
+"""The problem, what a method gives the loop, and what a solve returns."""

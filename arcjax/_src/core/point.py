@@ -1,0 +1,40 @@
+"""A point with f and its derivatives there."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from arcjax._src import linalg
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    residual: Array | None = None
+    magnitude: Array | None = None  # Σ|Hᵢᵢ|xᵢ², if the model knows the diagonal
+
+
+class Curvature(NamedTuple):
+    """What a model stores of the higher derivatives, in the variables `units`·x."""
+
+    tensors: tuple[Array, ...] = ()
+    units: Array | None = None
+    rows: Array | None = None  # Jᵀ, whose Gram matrix is in `tensors`
+    remainder: Array | None = None  # Σ rᵢ∇²rᵢ, which is zero until `exact`
+    exact: Array | None = None  # for a model that can leave those terms out
+    pairs: Any = None
+    whole: Array | None = None  # for a model that can leave rows of the data out
+    draws: Array | None = None  # of a user's tensors, so far
+
+    def hessian(self) -> Array:
+        return self.tensors[0] if self.remainder is None else self.tensors[0] + self.remainder
+
+    def diagonal(self) -> Array:
+        """√|Hᵢᵢ|, or the Jacobian's column norms, in x's own units."""
+        root = jnp.sqrt(jnp.abs(linalg.diagonal(self.tensors[0])))
+        return root if self.units is None else self.units * root
+
+    def measured(self, point: Point) -> Point:
+        return point._replace(magnitude=jnp.sum((self.diagonal() * point.x) ** 2))

@@ -1,0 +1,27 @@
+"""Where JAX would run a call."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.backend
+
+from arcjax._src.backend.config import default_platform, is_outermost
+
+
+class Placement(NamedTuple):
+    platform: str | None  # `None` where only the lowering will tell
+    movable: bool = False  # it is an accelerator, but only by JAX's default
+
+
+def placement_of(arrays: Sequence[Any]) -> Placement:
+    """Where JAX would run a program on these arrays."""
+    if not is_outermost() or not jax.sharding.get_abstract_mesh().empty:
+        return Placement(None)
+    for array in arrays:
+        if isinstance(array, jax.Array) and array.committed:
+            return Placement(next(iter(array.devices())).platform)
+    platform = default_platform()
+    if platform == "cpu" or jax.config.values["jax_default_device"] is not None:
+        return Placement(platform)
+    return Placement(platform, movable="cpu" in jax.extend.backend.backends())

@@ -1,1 +1,0 @@
-"""Derivative operators, projections and linear algebra on flat vectors."""

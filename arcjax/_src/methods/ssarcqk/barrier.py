@@ -1,0 +1,132 @@
+"""A primal-dual logarithmic barrier on bounds (Byrd, Hribar and Nocedal, 1999)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from arcjax._src.linalg import quotient
+from arcjax._src.linalg.precision import Precision
+from arcjax._src.sets.domains import Bounds
+
+# How far a dual may stray from μ/gap, as in Ipopt (Wächter and Biegler, 2006, (16)).
+DUAL_RANGE = 1e10
+# The start keeps this share of a unit from its bounds.
+MARGIN = 0.01
+# A variable with one bound is drawn toward it by this many μ for each unit, or the barrier would
+# push it off for ever where f is flat (Wächter and Biegler, 2006, §3.7).
+DAMPING = 1e-4
+# μ is spent within this factor of its least useful value.
+SPENT = 10
+
+
+class Pairs(NamedTuple):
+    """For each side and variable, the distance to the bound and its multiplier.
+
+    The distances are kept apart from w, so that they can fall below w's rounding.
+    """
+
+    gaps: Array  # 1 where there is no bound
+    duals: Array  # 0 there
+
+
+class Cut(NamedTuple):
+    """A step as the bounds let it be taken."""
+
+    step: Array
+    share: Array
+    w: Array
+    pairs: Pairs
+    weight: Array  # μ, after it
+    smoothed: Array  # bounds became active or free at once, or are still smoothed from that
+
+
+class Barrier:
+    """It has a row for each side that may be bounded, and so costs nothing if none is."""
+
+    def __init__(self, box: Bounds | None, sides: int, like: Array) -> None:
+        self.box = box
+        self.signs = np.array([[1], [-1]], like.dtype)[:sides]
+        self.ends = jnp.zeros((0, like.size), like.dtype)
+        self.free = jnp.ones(like.size, bool)
+        if box is not None:
+            self.ends, self.free = jnp.stack([box.lower, box.upper][:sides]), box.lower < box.upper
+        self.present = jnp.isfinite(self.ends) & self.free
+        self.lone = jnp.sum(self.signs * self.present, axis=0)  # ±1 where one side is bounded
+        self.width = jnp.inf if box is None else box.upper - box.lower
+        self.count = jnp.maximum(jnp.sum(self.present, dtype=like.dtype), 1)
+
+    def inside(self, w: Array, length: Array) -> Array:
+        """w, moved off its bounds."""
+        if self.box is None:
+            return w
+        lower, upper = self.box.lower, self.box.upper
+
+        def margin(end: Array) -> Array:
+            room = jnp.minimum(jnp.maximum(jnp.abs(end), length), upper - lower)
+            return jnp.where(jnp.isfinite(end), MARGIN * room, 0)
+
+        return jnp.clip(w, lower + margin(lower), upper - margin(upper))
+
+    def rounding(self, w: Array) -> Array:
+        return Precision.of(w).rounding * jnp.abs(w)
+
+    def gaps(self, w: Array, known: Array | None = None) -> Array:
+        """The distances at w, or the `known` ones where w has no digits for them."""
+        measured = self.signs * (w - self.ends)
+        if known is not None:
+            measured = jnp.where(jnp.abs(measured - known) <= self.rounding(w), known, measured)
+            measured = jnp.where(measured > 0, measured, known)
+        return jnp.where(self.present, measured, 1)
+
+    def centered(self, gaps: Array, weight: Array) -> Pairs:
+        return Pairs(gaps, self.present * weight / gaps)
+
+    def safeguarded(self, pairs: Pairs, weight: Array) -> Pairs:
+        central = self.centered(pairs.gaps, weight).duals
+        return Pairs(pairs.gaps, jnp.clip(pairs.duals, central / DUAL_RANGE, central * DUAL_RANGE))
+
+    def force(self, duals: Array) -> Array:
+        return jnp.sum(self.signs * duals, axis=0)
+
+    def curvature(self, pairs: Pairs) -> Array:
+        return jnp.sum(pairs.duals / pairs.gaps, axis=0)
+
+    def complementarity(self, pairs: Pairs) -> Array:
+        return jnp.sum(pairs.gaps * pairs.duals) / self.count
+
+    def gradient(self, gaps: Array, units: Array) -> Array:
+        """For μ = 1."""
+        return DAMPING * self.lone / units - self.force(self.present / gaps)
+
+    def decrease(self, before: Array, after: Array, step: Array, units: Array) -> Array:
+        """For μ = 1."""
+        return jnp.sum(jnp.log(after / before)) - DAMPING * jnp.sum(self.lone * step / units)
+
+    def growth(self, step: Array) -> Array:
+        return self.present * self.signs * step
+
+    def ahead(self, gaps: Array, gradient: Array) -> Array:
+        """For each variable, the distance to the bound that descent would move it toward."""
+        toward = self.present & (self.signs * gradient > 0)
+        return self.free * jnp.min(
+            jnp.where(toward, gaps, jnp.inf), axis=0, initial=np.finfo(gaps.dtype).max
+        )
+
+    def stepped(
+        self, pairs: Pairs, step: Array, share: Array, weight: Array, fraction: Array
+    ) -> Pairs:
+        """After a share of `step`. Each dual takes Newton's step on gap·dual = μ, if it can."""
+        growth = self.growth(step)
+        gaps = pairs.gaps + share * growth
+        newton = (self.present * weight - pairs.duals * growth) / pairs.gaps
+        change = newton - pairs.duals
+        cut = pairs.duals + longest_share(pairs.duals, change, fraction) * change
+        duals = jnp.maximum(newton, jnp.minimum(cut, self.centered(gaps, weight).duals))
+        return self.safeguarded(Pairs(gaps, duals), weight)
+
+
+def longest_share(values: Array, change: Array, fraction: Array | float) -> Array:
+    """The largest share of `change`, at most 1, that uses up at most `fraction` of any value."""
+    return jnp.min(quotient(fraction * values, -change, 1), initial=1)

@@ -1,0 +1,1 @@
+"""Models of f near a point."""

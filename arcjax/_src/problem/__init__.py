@@ -1,1 +1,0 @@
-"""Checks a call, and turns its pytrees into flat vectors and functions."""

@@ -1,0 +1,94 @@
+"""A user's function traced once, with everything it closes over made explicit."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from arcjax._src.backend.config import users_precision
+from arcjax._src.core.costs import Cost
+from arcjax._src.tracing import jaxprs, modes, primitives, singularities
+from arcjax._src.tracing.arguments import without_tracer
+from arcjax._src.tracing.costs import cost_of
+from arcjax._src.tracing.packing import Packed
+from arcjax._src.tracing.variables import is_floating
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """A function as the user wrote it."""
+
+    jaxpr: Any  # open
+    constants: list[Any]  # with an `Argument` for each that is traced
+
+
+class Traced(eqx.Module):
+    """A function of flat vectors, as a pytree whose leaves are the values it depends on."""
+
+    constants: list[Any]
+    program: Callable[..., Any] = eqx.field(static=True)
+    cost: Cost = eqx.field(static=True)
+    smoothness: int = eqx.field(static=True)  # how many derivatives exist, counted up to 2
+    cusps: bool = eqx.field(static=True)  # whether a slope can be infinite where the value is not
+    graph: Graph = eqx.field(static=True)
+
+    def __call__(self, *vectors: Array) -> Any:
+        return self.program(*vectors, *self.constants)
+
+
+def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any, Any]:
+    """The closed jaxpr and the output's shapes. JAX caches these, so pass a new `function`."""
+    try:
+        with users_precision():
+            closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+            return jaxprs.without_own_refs(closed), shapes
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` passes its argument to NumPy or SciPy, which JAX cannot differentiate; "
+            "use jax.numpy and jax.scipy in it."
+        ) from error
+    except jax.errors.ConcretizationTypeError as error:
+        raise TypeError(
+            f"`{name}` needs the value of a traced number, as `if`, `float` and `math` do; "
+            "use jnp.where, jax.lax.cond and jax.numpy in it."
+        ) from error
+
+
+def trace_at(name: str, function: Callable[..., Any], start: Any, *inputs: Any) -> tuple[Any, Any]:
+    """The same for `function(start, *inputs)`, whose pytrees may hold more than arrays."""
+    variables, given = Packed.of(start, is_floating), Packed.of(inputs)
+    call = lambda p, rest: Packed.of(function(p.unpack(), *rest.unpack()))
+    closed, output = make_jaxpr(name, call, variables, given)
+    return closed, output.unpack()
+
+
+def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = True) -> Traced:
+    """Trace `function`. If `smooth`, it returns one array, and gets both modes of derivative."""
+    closed, shapes = make_jaxpr(name, function, *like)
+    structure = jax.tree.structure(shapes)
+    count = len(like)
+    jaxpr, constants = jaxprs.opened(closed)
+    stand_ins = list(map(without_tracer, constants))
+    guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
+
+    def program(*values: Any) -> Any:
+        if guarded is not None:
+            return structure.unflatten(guarded(*values))
+        return structure.unflatten(jaxprs.evaluate(jaxpr, *values[count:], *values[:count]))
+
+    cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
+    graph = Graph(jaxpr, stand_ins)
+    cost = cost_of(closed)
+    if not smooth or modes.has_all_modes(program, *like, *constants):
+        return Traced(constants, program, cost, 2, cusps, graph)
+    completed = modes.with_both_modes(program)
+    smoothness = modes.smoothness(completed, *like, *constants)
+    if smoothness == 0:
+        raise TypeError(
+            f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
+            "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
+        )
+    return Traced(constants, completed, cost, smoothness, cusps, graph)
