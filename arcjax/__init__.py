@@ -15,6 +15,7 @@ from arcjax._src.core.algorithm import Method
 from arcjax._src.core.result import History, Multipliers, Result, Stats
 from arcjax._src.core.status import Status
 from arcjax._src.drivers.monitor import Iterate
+from arcjax._src.drivers.programs import driver
 from arcjax._src.fitting.curve_fit import curve_fit
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.fitting.likelihood import LikelihoodFit, likelihood_fit
@@ -69,6 +70,7 @@ __all__ = [
     "Taylor",
     "Trial",
     "curve_fit",
+    "driver",
     "least_squares",
     "likelihood_fit",
     "load",

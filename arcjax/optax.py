@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
 from arcjax._src.api.call import describe
 from arcjax._src.api.single_step import single_step
 from arcjax._src.methods.arp.method import ARC, ARp
@@ -130,7 +130,7 @@ def arc(method: ARp | None = None) -> optax.GradientTransformationExtraArgs:
         updates = _matching("updates", updates, variables)
         grad = updates if grad is None else _matching("grad", grad, variables)
         call = describe("value_fn", loss, dict(enumerate(variables.arrays)), (), method=method)
-        change, sigma, value, grad = solve.run(
+        change, sigma, value, grad = dispatch.run(
             call, single_step, state.sigma, updates, grad, state.value
         )
         following = ARCState(state.count + 1, sigma, value, _with_zeros(grad, variables))

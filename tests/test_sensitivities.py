@@ -92,7 +92,7 @@ def test_a_solution_in_a_region(entry, region):
 def test_a_composite_solution(norm):
     def solve(center, shared):
         distance = lambda x: jnp.sum((x - center) ** 2) / 2
-        return arcjax.minimize_composite(distance, norm, lambda x: 0.8 * shared * x, START)
+        return arcjax.minimize_composite(distance, norm, lambda x: 0.6 * shared * x, START)
 
     check_against_differences(solve)
 

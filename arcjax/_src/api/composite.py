@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
 from arcjax._src.api.call import MAX_STEPS, describe
 from arcjax._src.api.sets import Ball, Box, Projection, Simplex
 from arcjax._src.backend import checks
@@ -79,4 +79,4 @@ def minimize_composite(
         callback=callback,
         stop=stop,
     )._replace(outer=h)
-    return solve.trimmed(solve.run(call), call)
+    return dispatch.trimmed(dispatch.run(call), call)

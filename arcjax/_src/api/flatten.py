@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,10 +14,12 @@ from arcjax._src.api.bounds import spread
 from arcjax._src.api.call import Call
 from arcjax._src.api.region import Region
 from arcjax._src.backend.config import has_chosen_precision
+from arcjax._src.backend.namespace import running, xp
 from arcjax._src.core.algorithm import Method
 from arcjax._src.core.problem import Outer, Problem
 from arcjax._src.core.status import has_derivative
 from arcjax._src.drivers.monitor import Iterate
+from arcjax._src.drivers.own_parts import OwnPart
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets import convex
 from arcjax._src.sets.domains import Bounds
@@ -43,8 +45,57 @@ def _patterns(size: int, squares: bool, graphs: list[Graph]) -> Callable[[], tup
     return find
 
 
-class Flattened:
-    """`problem`, its start `x`, and the layouts of the variables and of each function's values."""
+class Flattened(NamedTuple):
+    problem: Problem
+    x: Array  # the start
+    valid: Array  # false for unusable arguments
+    region: Region
+    outputs: dict[str, Layout]  # of each function's values
+    stop: Traced | None  # the user's rule, as a function of an `Iterate`'s fields with x flat
+    evaluate: Traced | None  # the user's own value and its `aux`, unless `problem` shows them
+
+    def multipliers(self, name: str, flat: Array | None) -> Any:
+        if name not in self.outputs:
+            return None
+        return self.outputs[name].unflatten(xp.zeros(0, self.x.dtype) if flat is None else flat)
+
+    def outputs_at(self, name: str, x: Array, status: Array) -> tuple[Any, Any]:
+        """The value of the function with this name and its `aux`, at a solution.
+
+        They have no derivative where the solve has none.
+        """
+
+        def outputs() -> Packed:
+            if self.evaluate is not None:
+                return self.evaluate(x)
+            return Packed.of((self.outputs[name].unflatten(self.problem.oracle.values(x)), None))
+
+        return differentiable_where(has_derivative(status), outputs).unpack()
+
+
+def is_users(part: Any) -> bool:
+    return callable(part) and not type(part).__module__.startswith("arcjax.")
+
+
+def method_of(call: Call, problem: Problem) -> Method | None:
+    """The call's method, without those of the user's functions that `problem` now holds."""
+    method = call.method
+    held = {"hessian": problem.hessian, "scaling": problem.preconditioner}
+    parts: dict[str, Any] = {name: "given" for name in held if held[name] is not None}
+    if method is not None and running.host is not None:
+        own = {name: getattr(method, name) for name in method._uses()}
+        parts |= {name: OwnPart(part) for name, part in own.items() if is_users(part)}
+    if not parts:
+        return method
+    return eqx.tree_at(lambda m: [getattr(m, name) for name in parts], method, [*parts.values()])
+
+
+def flatten(call: Call) -> Flattened:
+    return Flattener(call).flattened()
+
+
+class Flattener:
+    """Traces each of a call's functions."""
 
     def __init__(self, call: Call) -> None:
         self.call, self.variables = call, Layout(call.start)
@@ -56,7 +107,7 @@ class Flattened:
         traced = [part for part in (function, eq, ineq) if part is not None]
         scaling = getattr(call.method, "scaling", None)
         self.region = self._region()
-        domain, self.valid = self.region.domain(self.x)  # false for unusable arguments
+        domain, self.valid = self.region.domain(self.x)
         self.problem = Problem(
             function,
             squares=call.loss is not None,
@@ -79,17 +130,15 @@ class Flattened:
         if call.loss not in (None, "linear"):
             self.valid &= call.f_scale > 0
 
-    @property
-    def method(self) -> Method | None:
-        """The method without the user's functions, which `problem` now holds."""
-        method = self.call.method
-        for name, traced in (
-            ("hessian", self.problem.hessian),
-            ("scaling", self.problem.preconditioner),
-        ):
-            if traced is not None:
-                method = eqx.tree_at(lambda m, name=name: getattr(m, name), method, "given")
-        return method
+    def flattened(self) -> Flattened:
+        call = self.call
+        evaluate = None
+        if call.has_aux or call.loss not in (None, "linear"):
+            evaluate = trace(call.name, lambda x: Packed.of(self.evaluate(x)), self.x, smooth=False)
+        stop = self._stop_rule()
+        return Flattened(
+            self.problem, self.x, self.valid, self.region, self.outputs, stop, evaluate
+        )
 
     def _flat(self, name: str, output: Any) -> Array:
         output = _floating_tree(name, output)
@@ -103,11 +152,6 @@ class Flattened:
         if call.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
             raise TypeError(f"`has_aux` is true, so `{call.name}` must return a pair (value, aux).")
         return tuple(output) if call.has_aux else (output, None)
-
-    def outputs_at(self, x: Array, status: Array) -> tuple[Any, Any]:
-        """`evaluate` at a solution, with no derivative where the solve has none."""
-        traced = trace(self.call.name, lambda y: Packed.of(self.evaluate(y)), x, smooth=False)
-        return differentiable_where(has_derivative(status), lambda: traced(x)).unpack()
 
     def plain_residuals(self, x: Array) -> Array:
         return self._flat(self.call.name, self.evaluate(x)[0])
@@ -197,8 +241,7 @@ class Flattened:
 
         return trace(name, product, self.x, self.x, smooth=False)
 
-    def stop_rule(self) -> Traced | None:
-        """The user's, as a function of an `Iterate`'s fields with x flat."""
+    def _stop_rule(self) -> Traced | None:
         if (own := self.call.stop) is None:
             return None
 
@@ -217,8 +260,3 @@ class Flattened:
         weights = jnp.asarray(spread("scaling", scaling, self.call.start, self.variables, 1.0))
         self.valid &= jnp.all((weights > 0) & jnp.isfinite(weights))
         return weights
-
-    def multipliers(self, name: str, flat: Array | None) -> Any:
-        if name not in self.outputs:
-            return None
-        return self.outputs[name].unflatten(jnp.zeros(0, self.x.dtype) if flat is None else flat)

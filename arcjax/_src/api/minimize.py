@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
 from arcjax._src.api.call import MAX_STEPS, describe
 from arcjax._src.api.sets import Ball, Box, Projection, Simplex
 from arcjax._src.core.algorithm import Method
@@ -111,4 +111,4 @@ def minimize(
         callback=callback,
         stop=stop,
     )
-    return solve.trimmed(solve.run(call), call)
+    return dispatch.trimmed(dispatch.run(call), call)

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import pytree, query, static
 from arcjax._src.sets import convex, intersections
 from arcjax._src.sets.domains import Bounds, Domain, Projected
 from arcjax._src.tracing.traced import trace
@@ -18,35 +18,37 @@ _PROJECTIONS: dict[str, tuple[Callable[..., Array], Callable[..., Array]]] = {
 }
 
 
-class Region(eqx.Module):
+@pytree
+class Region:
     box: Bounds | None
-    kind: str | None = eqx.field(static=True)
+    kind: str | None = static()
     parts: list[Any]  # what a set of that kind takes; the last of two or one numbers is its size
 
     def domain(self, x: Array) -> tuple[Domain | None, Array]:
         """The set for vectors like x, and whether it has any point."""
-        box, parts, valid = self.box, self.parts, jnp.array(True)
+        box = self.box
+        valid = xp.array(True)
         if box is not None:
-            valid = jnp.all(
-                (box.lower <= box.upper) & (box.lower < jnp.inf) & (box.upper > -jnp.inf)
-            )
-        if self.kind is None:
-            return box, valid
+            valid = xp.all((box.lower <= box.upper) & (box.lower < xp.inf) & (box.upper > -xp.inf))
+        return (box, valid) if self.kind is None else self._projected(x, valid)
+
+    @query
+    def _projected(self, x: Array, valid: Array) -> tuple[Domain, Array]:
+        assert self.kind is not None
+        box, parts = self.box, self.parts
         if self.kind != "projection":
-            valid &= parts[-1] >= 0
+            valid = valid & (parts[-1] >= 0)
         alone, bounded = _PROJECTIONS[self.kind]
         if box is None:
             return Projected(trace("within", lambda x: alone(x, *parts), x)), valid
         projection = trace("within", lambda x: bounded(x, box, *parts), x)
-        return Projected(projection), valid & jnp.all(
-            jnp.isfinite(projection(x)) | ~jnp.isfinite(x)
-        )
+        return Projected(projection), valid & xp.all(xp.isfinite(projection(x)) | ~xp.isfinite(x))
 
     def bounds(self, x: Array) -> Bounds:
-        return self.box or Bounds(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        return self.box or Bounds(xp.full_like(x, -xp.inf), xp.full_like(x, xp.inf))
 
     def pinned(self, entries: Array, x: Array) -> "Region":
         """With these entries held at x's, or at the nearest bound."""
         box = self.bounds(x)
-        ends = (jnp.where(entries, box.project(x), end) for end in (box.lower, box.upper))
+        ends = (xp.where(entries, box.project(x), end) for end in (box.lower, box.upper))
         return Region(Bounds(*ends), self.kind, self.parts)

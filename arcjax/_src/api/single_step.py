@@ -1,7 +1,6 @@
 """One step of ARp on a loss that may change before the next, with only σ carried over."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.api.call import Call
-from arcjax._src.api.flatten import Flattened
+from arcjax._src.api.flatten import flatten, method_of
 from arcjax._src.backend.config import full_precision
 from arcjax._src.core.problem import Goal
-from arcjax._src.drivers import loop
 from arcjax._src.drivers.default_precision import default_on_cpu
+from arcjax._src.drivers.loop import Loop
 from arcjax._src.linalg import dot, norm
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.methods.arp.method import ARp
+from arcjax._src.tracing.variables import Layout
 
 
 class Stepped(NamedTuple):
@@ -37,8 +37,8 @@ def _held(updates: Array, gradient: Array) -> Array:
 
 def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Array) -> Stepped:
     """`updates` is the `gradient` as earlier transformations left it. `value` gives a dtype."""
-    flat = Flattened(call)
-    layout, x, loss = flat.variables, flat.x, flat.problem.function
+    flat = flatten(call)
+    layout, x, loss = Layout(call.start), flat.x, flat.problem.function
     held = layout.flatten(jax.tree.map(_held, updates, gradient)) != 0
     tilt = layout.flatten(updates) - layout.flatten(gradient)
 
@@ -54,14 +54,16 @@ def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Ar
         hessian=restricted(flat.problem.hessian),
         preconditioner=restricted(flat.problem.preconditioner),
     )
-    assert isinstance(flat.method, ARp)
+    method = method_of(call, flat.problem)
+    assert isinstance(method, ARp)
     with full_precision():
         # σ belongs to its norm, and the state holds no scale.
-        choices = dataclasses.replace(flat.method._choices(problem, x), equilibrates=False)
+        choices = dataclasses.replace(method._choices(problem, x), equilibrates=False)
         algorithm = choices.assemble(problem, Goal(tol=jnp.zeros_like(sigma)))
         carried, once = {"sigma": sigma}, jnp.int32(1)
-        iterate = default_on_cpu(functools.partial(loop.iterate, rows=2))
-        outcome = iterate(problem, algorithm, x, carried, once, flat.valid)
+        loop = Loop(problem, algorithm, once, rows=2)
+        run = default_on_cpu(loop.compiled)(loop.start(x, carried, flat.valid))
+        outcome = loop.finish(run, flat.valid)
     solution, rows = outcome.solution, outcome.history
     assert rows is not None
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src.api.call import Call
+from arcjax._src.api.flatten import is_users
 from arcjax._src.backend import meshes
 from arcjax._src.drivers.monitor import Iterate
 from arcjax._src.tracing.packing import Packed, is_array
@@ -48,19 +49,15 @@ def _as_seen_by_h(values: Packed) -> Any:
     return jax.tree.map(seen, values.unpack())
 
 
-def _is_users(part: Any) -> bool:
-    return callable(part) and not type(part).__module__.startswith("arcjax.")
-
-
 def _method(call: Call, x: Any) -> Any:
     method: Any = call.method
     staged = {
         name: stage(name, getattr(method, name), x, x, *call.args)
         for name in ("hessian", "scaling")
-        if _is_users(getattr(method, name, None))
+        if is_users(getattr(method, name, None))
     }
     for name, use in method._uses().items():
-        if _is_users(part := getattr(method, name)):
+        if is_users(part := getattr(method, name)):
             layout = Layout(call.start)
             staged[name] = probe(name, part, use, _floating_type((layout.size,), layout.dtype))
     if not staged:

@@ -80,3 +80,10 @@ def _older_emitters() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def suits_the_host(call: Call) -> bool:
+    """The host calls a user's own part plainly, and JAX would then compile its loops each time."""
+    parts = [part for part in jax.tree.leaves(call.method) if type(part) is Staged]
+    loops = (jaxprs.mentions(p.jaxpr, ("while", "scan", "cond")) for p in parts if p.output is None)
+    return not any(loops)

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from arcjax._src.api.call import describe
-from arcjax._src.api.flatten import Flattened
-from arcjax._src.backend import checks
+from arcjax._src.api.call import Call, describe
+from arcjax._src.api.flatten import flatten
+from arcjax._src.backend import autodiff, checks
 from arcjax._src.backend.config import own_modes
-from arcjax._src.linalg import norm, polynomial
+from arcjax._src.linalg import norm
 from arcjax._src.linalg.criticality import criticality
-from arcjax._src.tracing.variables import as_variables
+from arcjax._src.tracing.variables import Layout, as_variables
 
 
 class Taylor:
@@ -28,8 +28,11 @@ class Taylor:
         order: p.
     """
 
-    def __init__(self, flat: Flattened, order: int) -> None:
-        self._function, self._x, self._layout = flat.problem.function, flat.x, flat.variables
+    def __init__(self, call: Call, order: int) -> None:
+        flat = flatten(call)
+        self._function = flat.problem.function
+        self._x = flat.x
+        self._layout = Layout(call.start)
         self.order = order
 
     def _flat(self, step: Any) -> Array:
@@ -39,7 +42,7 @@ class Taylor:
         return flat
 
     def _terms(self, step: Array) -> Array:
-        derivatives = polynomial.derivatives_along(self._function, self._x, step, self.order)
+        derivatives = autodiff.derivatives_along(self._function, self._x, step, self.order)
         return jnp.stack([value / math.factorial(j) for j, value in enumerate(derivatives)])
 
     def _model(self, step: Array, sigma: ArrayLike) -> Array:
@@ -93,7 +96,7 @@ class Taylor:
             "Call `terms` or `gradient`, which are matrix-free.",
         )
         gradient = jax.grad(self._function)
-        return gradient(self._x), *polynomial.higher_tensors(gradient, self._x, order)
+        return gradient(self._x), *autodiff.higher_tensors(gradient, self._x, order)
 
 
 def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> Taylor:
@@ -106,4 +109,4 @@ def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> T
     """
     checks.order(order)
     with own_modes():
-        return Taylor(Flattened(describe("fun", fun, as_variables("x", x), args)), order)
+        return Taylor(describe("fun", fun, as_variables("x", x), args), order)

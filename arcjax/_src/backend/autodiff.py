@@ -1,4 +1,4 @@
-"""JAX's derivatives, for any vectors.
+"""JAX's derivatives, for any vectors and for either driver. On the host each is a query.
 
 Within `shard_map`, JAX wants a tangent to be typed as varying between devices where its point is,
 though it may be a constant, such as a column of the identity.
@@ -10,8 +10,11 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from arcjax._src.backend import meshes
+from arcjax._src.backend.namespace import running
+from arcjax._src.backend.queries import evaluate, query
 
 Function = Callable[..., Any]
 
@@ -21,25 +24,89 @@ def _cast_like(point: Any) -> Callable[[Any], Any]:
     return functools.partial(meshes.varying, axes)
 
 
+@query
+def value_and_grad(function: Function, x: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(function)(x)
+
+
+@query
 def jvp(function: Function, points: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     cast = _cast_like((points, tangents))
     return jax.jvp(function, cast(points), cast(tangents))
 
 
+@query
+def _jacobian_times(function: Function, x: Any, has_aux: bool, tangent: Any) -> Any:
+    return jax.jvp(function, (x,), (tangent,), has_aux=has_aux)[1]
+
+
+@query
+def _transpose_times(function: Function, x: Array, weights: Array) -> Array:
+    return jax.vjp(function, x)[1](weights)[0]
+
+
 def linearize(function: Function, x: Any, has_aux: bool = False) -> tuple[Any, ...]:
-    (value, push, *aux), cast = jax.linearize(function, x, has_aux=has_aux), _cast_like(x)
+    """The value, the product with the Jacobian, and any `aux`."""
+    if running.host is not None:
+        output = evaluate(function, x)
+        value, *aux = output if has_aux else (output,)
+        return value, Partial(_jacobian_times, function, x, has_aux), *aux
+    value, push, *aux = jax.linearize(function, x, has_aux=has_aux)
+    cast = _cast_like(x)
     return value, lambda tangent: cast(push(cast(tangent))), *aux
 
 
+def derivative(function: Function, x: Any) -> Function:
+    """The product with the Jacobian alone."""
+    if running.host is not None:
+        return Partial(_jacobian_times, function, x, False)
+    return linearize(function, x)[1]
+
+
 def vjp(function: Function, x: Any) -> tuple[Any, Function]:
+    """Only within a query, or under the compiled driver."""
     cast = _cast_like(x)
     value, pull = jax.vjp(lambda y: cast(function(y)), x)
     return value, lambda weights: pull(cast(weights))
 
 
-def linear_transpose(push: Function, x: Any) -> Function:
-    pull, cast = jax.linear_transpose(push, x), _cast_like(x)
-    return lambda weights: pull(cast(weights))
+def both_products(function: Function, x: Array) -> tuple[Array, Function, Function]:
+    """The value, and the products with the Jacobian and with its transpose."""
+    value, push = linearize(function, x)
+    if running.host is not None:
+        return value, push, Partial(_transpose_times, function, x)
+    pull = jax.linear_transpose(push, x)
+    cast = _cast_like(x)
+    return value, push, lambda weights: pull(cast(weights))[0]
+
+
+@query
+def derivatives_along(function: Function, x: Array, direction: Array, count: int) -> list[Array]:
+    """The 0th to `count`-th derivatives of t ↦ function(x + t·direction) at 0."""
+    if count == 0:
+        return [function(x)]
+    lower, higher = jvp(
+        lambda y: derivatives_along(function, y, direction, count - 1), (x,), (direction,)
+    )
+    return [*lower, higher[-1]]
+
+
+@query
+def higher_tensors(gradient: Function, x: Array, order: int) -> tuple[Array, ...]:
+    """The derivative tensors of orders 2 to `order`, from one nest of forward passes."""
+
+    def up_to(y: Array, depth: int) -> tuple[Array, ...]:
+        if depth == 1:
+            return (gradient(y),)
+
+        def last_and_all(z: Array) -> tuple[Array, tuple[Array, ...]]:
+            tensors = up_to(z, depth - 1)
+            return tensors[-1], tensors
+
+        highest, lower = jax.jacfwd(last_and_all, has_aux=True)(y)
+        return *lower, highest
+
+    return up_to(x, order)[1:]
 
 
 def symmetric_solve(product: Function, right: Array, solve: Function) -> Array:

@@ -1,4 +1,4 @@
-"""Control flow for compiled loops."""
+"""Loops and branches: JAX's under the compiled driver, and Python's on the host."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from arcjax._src.backend import meshes
 from arcjax._src.backend.config import known_platform
+from arcjax._src.backend.namespace import running, xp
 
 T = TypeVar("T")
 # From this many entries, a pass over a vector takes far longer than a branch.
@@ -21,12 +23,14 @@ LONG_ACCELERATED_PASS = 2**22
 
 def select(condition: Array, chosen: T, other: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+    if running.host is not None and not np.ndim(condition):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
 
 
 def computed_once(tree: T) -> T:
     """The same values, which XLA would otherwise compute again in each kernel that reads them."""
-    return lax.optimization_barrier(tree)
+    return lax.optimization_barrier(tree) if running.host is None else tree
 
 
 def _varying_alike(function: Callable[..., T], *inputs: Any) -> tuple[Callable[..., T], Any]:
@@ -42,9 +46,23 @@ def _varying_alike(function: Callable[..., T], *inputs: Any) -> tuple[Callable[.
     return lambda *given: cast(traced(*given)), cast
 
 
+def as_arrays(tree: T) -> T:
+    """With each Python number as an array of a fixed dtype, as a loop's carry needs it."""
+    if running.host is not None:
+        return jax.tree.map(lambda leaf: leaf if hasattr(leaf, "dtype") else xp.asarray(leaf), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
+
+
 def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the types that it starts with."""
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    start = as_arrays(start)
+    if (host := running.host) is not None:
+        carried = len(jax.tree.leaves(start))
+        carry = start
+        while going(carry):
+            host.count_trip(carried)
+            carry = same_types(body(carry), start)
+        return carry
     step, cast = _varying_alike(lambda carry: same_types(body(carry), start), start)
     return lax.while_loop(going, step, cast(start))
 
@@ -52,11 +70,17 @@ def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T
 def fori_loop(
     lower: Any, upper: Any, body: Callable[[Any, T], T], start: T, unroll: int | None = None
 ) -> T:
+    if (host := running.host) is not None:
+        for index in np.arange(lower, upper, dtype=np.int32):
+            host.count_trip(1)
+            start = body(index, start)
+        return start
     step, cast = _varying_alike(body, upper, start)
     return lax.fori_loop(lower, upper, step, cast(start), unroll=unroll)
 
 
 def scan(body: Callable[..., Any], start: Any, rows: Any, reverse: bool = False) -> Any:
+    """Only for the compiled driver, as a trip would take the host far longer than its work."""
     first = jax.tree.map(lambda row: row[0], rows) if meshes.in_shard_map() else None
     step, cast = _varying_alike(body, start, first)
     return lax.scan(step, cast(start), rows, reverse=reverse)
@@ -72,6 +96,8 @@ def _alike(*branches: Callable[[], T]) -> Sequence[Callable[[], T]]:
 
 
 def cond(condition: Any, chosen: Callable[[], T], other: Callable[[], T]) -> T:
+    if running.host is not None:
+        return chosen() if condition else other()
     return lax.cond(condition, *_alike(chosen, other))
 
 
@@ -80,6 +106,8 @@ def by_platform(cpu: Callable[[], T], others: Callable[[], T]) -> T:
 
     Unless the platform is known already, both are traced, and lowering drops one.
     """
+    if running.host is not None:
+        return cpu()
     if (platform := known_platform.value) is not None:
         return cpu() if platform == "cpu" else others()
     cpu, others = _alike(cpu, others)
@@ -98,29 +126,37 @@ def on_each_platform(cpu: Callable[[], Any], others: Callable[[], Any]) -> tuple
     return by_platform(lambda: (first(), zeros(second)), lambda: (zeros(first), second()))
 
 
-@custom_vmap
 def in_any_lane(flag: Array) -> Array:
     """The flag, or under vmap one for all lanes, so that a loop on it selects nothing by lane."""
-    return flag
+    return _over_lanes(flag) if running.host is None else flag
 
 
-in_any_lane.def_vmap(lambda _, __, flags: (in_any_lane(jnp.any(flags)), False))
+_over_lanes = custom_vmap(lambda flag: flag)
+_over_lanes.def_vmap(lambda _, __, flags: (_over_lanes(jnp.any(flags)), False))
 
 
 def same_types(tree: T, like: T) -> T:
-    return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, like)
+    if running.host is None:
+        return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), tree, like)
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, jax.tree.leaves(like), strict=True)
+    return structure.unflatten(
+        [a if getattr(a, "dtype", None) is b.dtype else xp.asarray(a, b.dtype) for a, b in pairs]
+    )
 
 
 def updated_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T:
     """`update(True, value)`, in place, if `condition` holds; under vmap, if some lane needs it."""
-    once = lambda carry: (jnp.array(False), update(*carry))
+    once = lambda carry: (xp.array(False), update(*carry))
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 def rarely(condition: Array, function: Callable[[Array], T], argument: Array, otherwise: T) -> T:
     """`function(argument)` if `condition` holds. Under vmap, it runs only if some lane needs it."""
+    if running.host is not None:
+        return function(argument) if condition else as_arrays(otherwise)
     # Reading the flag keeps XLA from hoisting the work out of the loop.
-    return updated_if(condition, lambda flag, _: function(jnp.where(flag, argument, 0)), otherwise)
+    return updated_if(condition, lambda flag, _: function(xp.where(flag, argument, 0)), otherwise)
 
 
 def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.derivatives import Derivatives, in_unit
 from arcjax._src.certificate.path import Path
 from arcjax._src.core.problem import Problem
@@ -30,34 +30,34 @@ def allowances(
 ) -> Allowances:
     """`stuck` says that steps have failed to lower f since an earlier refusal."""
     eps, diagonal = problem.precision, local.diagonal
-    size, level = jnp.abs(x), jnp.abs(local.value)
-    height = jnp.maximum(in_unit(path.height, local.unit), level)
+    size, level = xp.abs(x), xp.abs(local.value)
+    height = xp.maximum(in_unit(path.height, local.unit), level)
     # An f that is 0 at both ends has only its values on the way for a size.
     peak = in_unit(path.peak, local.unit)
-    height = jnp.where((path.height == 0) & (level <= eps.eps * peak), peak, height)
-    magnitude = jnp.sum((diagonal * x) ** 2)
+    height = xp.where((path.height == 0) & (level <= eps.eps * peak), peak, height)
+    magnitude = xp.sum((diagonal * x) ** 2)
 
     # The extent may come from a wild excursion. But an f that started at 0 gives no other measure.
-    negligible = jnp.where((path.height == 0) & stuck, jnp.inf, eps.half * height)
+    negligible = xp.where((path.height == 0) & stuck, xp.inf, eps.half * height)
     # A change that f cannot show, for underflow or beside the other variables' rounding, is excused
     # up to half of the variable's digits.
-    unseen = jnp.sqrt(eps.rounding**2 * magnitude + tiny(x))
+    unseen = xp.sqrt(eps.rounding**2 * magnitude + tiny(x))
     # An f that has fallen to nothing and then stuck is a difference of terms that x does not show.
-    cancelled = jnp.where(stuck & (level <= eps.accuracy * height), eps.accuracy * height, 0)
-    excused = jnp.maximum(
-        jnp.minimum(eps.half * path.extent, quotient(unseen, diagonal)),
-        jnp.minimum(eps.half * size, quotient(jnp.sqrt(cancelled), diagonal)),
+    cancelled = xp.where(stuck & (level <= eps.accuracy * height), eps.accuracy * height, 0)
+    excused = xp.maximum(
+        xp.minimum(eps.half * path.extent, quotient(unseen, diagonal)),
+        xp.minimum(eps.half * size, quotient(xp.sqrt(cancelled), diagonal)),
     )
     own = ROUNDINGS * eps.rounding * size + excused
 
     if local.jacobian is not None:
         # A step along constraints mixes the variables, and leaves in each the rounding of its past.
-        slope = jnp.abs(local.gradient) + jnp.abs(local.objective_gradient)
+        slope = xp.abs(local.gradient) + xp.abs(local.objective_gradient)
         vanished = (slope * size <= negligible) & (size <= ROUNDINGS * eps.rounding * path.extent)
         # One that constraints have held at 0 from the start has only such errors for an extent.
-        forces = slope + local.jacobian.pull(jnp.abs(local.multipliers))
+        forces = slope + local.jacobian.pull(xp.abs(local.multipliers))
         held = (path.origin == 0) & (forces * size <= eps.eps * height)
-        vanished |= held & (size <= eps.coarse * path.extent)
+        vanished = vanished | (held & (size <= eps.coarse * path.extent))
         uncertainty = own + vanished * (ROUNDINGS * size)
         # Multipliers can make |H| huge, so the gradient is tried at 0 and not bounded through H.
         gradient = local.spread(own)
@@ -65,7 +65,7 @@ def allowances(
         floor = ROUNDINGS * precision.VANISHING * path.extent
         vanished, uncertainty = size <= floor, own + floor
         gradient = local.spread(uncertainty)
-    zeroed = jnp.where(vanished, 0, x)
+    zeroed = xp.where(vanished, 0, x)
     return Allowances(
         height,
         magnitude,
@@ -74,5 +74,5 @@ def allowances(
         uncertainty,
         gradient,
         eps.noise(level, magnitude),
-        jnp.sum((diagonal * uncertainty) ** 2),
+        xp.sum((diagonal * uncertainty) ** 2),
     )

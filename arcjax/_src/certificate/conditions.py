@@ -7,11 +7,10 @@ it up, and never with another entry. docs/stopping.md states the tests.
 import functools
 import operator
 
-import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import rarely
+from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import constraints, newton
 from arcjax._src.certificate.allowances import Allowances, allowances
 from arcjax._src.certificate.constraints import Face
@@ -40,23 +39,23 @@ def certify(
     eps, x = problem.precision, candidate.x
     local = derivatives(problem, candidate, path.extent)
     allowed = allowances(problem, x, local, path, stuck)
-    tests, work = [jnp.isfinite(local.value + allowed.magnitude)], local.work
+    tests, work = [xp.isfinite(local.value + allowed.magnitude)], local.work
     if problem.constrained:
         holds, allowed = constraints.of_constraints(problem, goal, candidate, local, path, allowed)
         tests.append(holds)
-        zeroed = jnp.any(allowed.zeroed != x)
+        zeroed = xp.any(allowed.zeroed != x)
         work = work.plus(Work(0, zeroed, zeroed))
     face, allowed = constraints.of_set(problem.domain, eps, x, local.gradient, path, allowed)
 
     stationary, probed = _stationary(problem, x, local, face, allowed)
-    tests += [stationary, _has_arrived(problem, x, local, face, path, allowed)]
+    tests = tests + [stationary, _has_arrived(problem, x, local, face, path, allowed)]
     matrix = local.curvature is not None and (problem.smoothness > 1 or problem.squares)
     if matrix and not problem.constrained and not isinstance(problem.domain, Projected):
         least, adrift, factorizations = newton.examine(eps, x, local, face, path, allowed)
         work = work.plus(Work(factorizations=factorizations))
-        tests += [least, ~_runs_off(problem, x, local, path, allowed, adrift)]
+        tests = tests + [least, ~_runs_off(problem, x, local, path, allowed, adrift)]
     if problem.resolution is not None:
-        tests.append(eps.eps * jnp.sqrt(allowed.magnitude) * local.unit <= problem.resolution)
+        tests.append(eps.eps * xp.sqrt(allowed.magnitude) * local.unit <= problem.resolution)
     if goal.tol is not None:  # The threshold keeps its meaning, except where it has none.
         tests.append(local.value <= ZERO_RESIDUAL**2 * allowed.energy)
     return functools.reduce(operator.and_, tests), work.plus(Work(0, probed, probed))
@@ -70,22 +69,22 @@ def _stationary(
     An entry may also be so small that f cannot show what following it gains. That is so at a
     minimizer, but also where f levels off toward infinity, and only at the first does it turn.
     """
-    slope, visible = jnp.abs(face.gradient), jnp.sqrt(allowed.noise)
+    slope, visible = xp.abs(face.gradient), xp.sqrt(allowed.noise)
     excess = slope - allowed.gradient
     doubtful = ~(excess <= 0)
-    flat = jnp.all(~doubtful | (excess <= HIDDEN * visible * local.diagonal))
+    flat = xp.all(~doubtful | (excess <= HIDDEN * visible * local.diagonal))
 
     def turns(x: Array) -> Array:
         # The signs' own sizes keep the variables' effects on one another from cancelling.
         newton_step = quotient(slope, local.diagonal)
-        scaled = jnp.clip(OVERSHOOT * newton_step, problem.precision.coarse * visible, visible)
-        length = quotient(scaled * jnp.abs(generic_signs(x, 0)), local.diagonal)
-        beyond = x - jnp.where(doubtful, jnp.sign(face.gradient) * length, 0)
+        scaled = xp.clip(OVERSHOOT * newton_step, problem.precision.coarse * visible, visible)
+        length = quotient(scaled * xp.abs(generic_signs(x, 0)), local.diagonal)
+        beyond = x - xp.where(doubtful, xp.sign(face.gradient) * length, 0)
         inside = beyond if problem.domain is None else problem.domain.project(beyond)
-        change = jnp.abs(local.gradient_at(inside) - local.gradient)
-        return ~jnp.any(doubtful & ~(change >= TURN * excess) & (inside == beyond))
+        change = xp.abs(local.gradient_at(inside) - local.gradient)
+        return ~xp.any(doubtful & ~(change >= TURN * excess) & (inside == beyond))
 
-    probed = flat & jnp.any(doubtful)
+    probed = flat & xp.any(doubtful)
     return rarely(probed, turns, x, flat), probed
 
 
@@ -95,13 +94,13 @@ def _has_arrived(
     """Far enough out, rounding x excuses any gradient. So the way there must have levelled off."""
     eps, travel = problem.precision, x - path.origin
     unseen = allowed.noise + allowed.energy
-    level = jnp.abs(dot(face.gradient, travel)) <= eps.coarse * allowed.height + unseen
+    level = xp.abs(dot(face.gradient, travel)) <= eps.coarse * allowed.height + unseen
     if not problem.squares or problem.constrained:
         return level
     # A parameter that moved had an effect. If it has none now, its terms have underflowed.
     effect = local.diagonal if local.curvature is None else local.spread(path.extent)
-    lost = face.free & (jnp.abs(travel) > eps.coarse * path.extent) & (effect == 0)
-    return level & (~jnp.any(lost) | (local.value <= unseen))
+    lost = face.free & (xp.abs(travel) > eps.coarse * path.extent) & (effect == 0)
+    return level & (~xp.any(lost) | (local.value <= unseen))
 
 
 def _runs_off(
@@ -114,8 +113,8 @@ def _runs_off(
     cancels = problem.precision.half * allowed.magnitude > allowed.height
 
     def fades(travel: Array) -> Array:
-        at_first = autodiff.jvp(problem.in_unit(local.unit).objective, (path.origin,), (travel,))[1]
-        return jnp.abs(at_first) > newton.GROWTH * allowed.height
+        at_first = problem.in_unit(local.unit).oracle.slope(path.origin, travel)
+        return xp.abs(at_first) > newton.GROWTH * allowed.height
 
-    travel = jnp.where(adrift, x - path.origin, 0)
-    return jnp.any(adrift) & rarely(jnp.any(adrift) & ~cancels, fades, travel, cancels)
+    travel = xp.where(adrift, x - path.origin, 0)
+    return xp.any(adrift) & rarely(xp.any(adrift) & ~cancels, fades, travel, cancels)

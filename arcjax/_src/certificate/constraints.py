@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import vmap
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.derivatives import Derivatives
 from arcjax._src.certificate.path import Path
@@ -26,64 +26,65 @@ def of_constraints(
 ) -> tuple[Array, Allowances]:
     """Whether c and its multipliers meet their conditions, and the wider allowances."""
     eps, x, extent = problem.precision, candidate.x, path.extent
-    y, size = local.multipliers, jnp.abs(x)
-    jacobian, values = local.jacobian, problem.constraints(x)
+    y, size = local.multipliers, xp.abs(x)
+    jacobian, values = local.jacobian, problem.oracle.constraints(x)
     assert jacobian is not None
     ranges, terms = jacobian.push(extent), jacobian.push(size)
     slack, zeroed = ROUNDINGS * eps.accuracy * terms, allowed.zeroed
     # What the constraints' terms are worth in f, and what f's own are.
-    work = dot(jnp.abs(y), terms)
-    own = allowed.height + dot(jnp.abs(local.objective_gradient), extent)
-    noise = allowed.noise + eps.accuracy * dot(jnp.abs(local.objective_gradient), size)
+    work = dot(xp.abs(y), terms)
+    own = allowed.height + dot(xp.abs(local.objective_gradient), extent)
+    noise = allowed.noise + eps.accuracy * dot(xp.abs(local.objective_gradient), size)
     # What the gradient's uncertainty is worth over x, and over the whole path.
     near, far = (dot(local.diagonal * allowed.x, local.diagonal * span) for span in (size, extent))
-    worth = noise + jnp.minimum(far, near + allowed.negligible)
+    worth = noise + xp.minimum(far, near + allowed.negligible)
 
     if (outer := problem.outer) is not None:
         assert candidate.gap is not None
         here = outer(values)
-        slack += ROUNDINGS**2 * jacobian.push(jnp.abs(x - zeroed))
+        slack = slack + ROUNDINGS**2 * jacobian.push(xp.abs(x - zeroed))
         blur, variation = (
-            jnp.abs(outer(values + change) - here) + jnp.abs(outer(values - change) - here)
+            xp.abs(outer(values + change) - here) + xp.abs(outer(values - change) - here)
             for change in (slack, ranges)
         )
-        noise += eps.accuracy * jnp.abs(here)
+        noise = noise + eps.accuracy * xp.abs(here)
         holds = candidate.gap <= noise + blur
-        worth += eps.stationarity * variation / values.size
+        worth = worth + eps.stationarity * variation / values.size
     else:
-        equalities = 0 if problem.eq is None else jax.eval_shape(problem.eq, x).size
-        inequality = jnp.arange(y.size) >= equalities
-        shortfall = lambda c: jnp.abs(jnp.where(inequality, jnp.minimum(c, 0), c))
+        equalities = problem.oracle.count_constraints(x)[0]
+        inequality = xp.arange(y.size) >= equalities
+        shortfall = lambda c: xp.abs(xp.where(inequality, xp.minimum(c, 0), c))
         # A variable that counts as 0 excuses a condition only if that holds with it at 0.
-        at_zero, at_origin = problem.constraints(zeroed), problem.constraints(path.origin)
+        at_zero, at_origin = (
+            problem.oracle.constraints(zeroed),
+            problem.oracle.constraints(path.origin),
+        )
         # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
-        vanished = eps.eps * eps.coarse * finite_or_zero(jnp.abs(at_origin))
+        vanished = eps.eps * eps.coarse * finite_or_zero(xp.abs(at_origin))
         most = slack + vanished
-        feasible = jnp.all((shortfall(values) <= most) | (shortfall(at_zero) <= most))
+        feasible = xp.all((shortfall(values) <= most) | (shortfall(at_zero) <= most))
         if goal.feasibility is not None:
             feasible = norm(shortfall(values)) <= goal.feasibility
         active = (values <= slack) | (at_zero <= slack)
-        holds = feasible & jnp.all(~inequality | active | (y * values <= worth))
+        holds = feasible & xp.all(~inequality | active | (y * values <= worth))
         # Where curved constraints touch, huge multipliers balance any gradient.
-        huge = jnp.minimum(work, jnp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
-        holds &= huge <= own + allowed.energy + eps.stationarity * path.peak
+        huge = xp.minimum(work, xp.sum((local.diagonal * extent) ** 2)) * eps.stationarity
+        holds = holds & (huge <= own + allowed.energy + eps.stationarity * path.peak)
 
     def doubt(worth: Array) -> Array:
         """What follows if multipliers that together are worth no more than this are taken for 0.
 
         Each row gets only its share, since on a fine mesh no single one is worth much.
         """
-        most = 2 * jnp.abs(y)  # twice, as |J| may be an estimate
-        unsure = jnp.minimum(most, quotient(worth / y.size, ranges))
-        return jacobian.pull(eps.stationarity * jnp.abs(y) + unsure)
+        most = 2 * xp.abs(y)  # twice, as |J| may be an estimate
+        unsure = xp.minimum(most, quotient(worth / y.size, ranges))
+        return jacobian.pull(eps.stationarity * xp.abs(y) + unsure)
 
     # A variable that f does not read has only multipliers for terms, and they may all be noise.
-    strict, loose = jax.vmap(doubt)(
-        worth + jnp.array([0, eps.half / eps.accuracy], x.dtype) * noise
-    )
-    gradient = allowed.gradient + jnp.where(local.objective_gradient == 0, loose, strict)
-    met_at_zero = jnp.abs(local.gradient_at(zeroed)) <= gradient
-    gradient += jnp.where(met_at_zero, jnp.abs(local.gradient), 0)
+    strict, loose = vmap(doubt)(worth + xp.array([0, eps.half / eps.accuracy], x.dtype) * noise)
+    gradient = allowed.gradient + xp.where(local.objective_gradient == 0, loose, strict)
+    met_at_zero = xp.abs(local.gradient_at(zeroed)) <= gradient
+    gradient = gradient + xp.where(met_at_zero, xp.abs(local.gradient), 0)
     return holds, allowed._replace(gradient=gradient, noise=noise, height=own)
 
 
@@ -100,20 +101,22 @@ def of_set(
     path: Path,
     allowed: Allowances,
 ) -> tuple[Face, Allowances]:
-    free = jnp.ones(x.size, bool)
+    free = xp.ones(x.size, bool)
     if domain is None:
         return Face(gradient, free), allowed
     if isinstance(domain, Bounds):
         gap, at_zero = (
-            jnp.where(gradient > 0, point - domain.lower, domain.upper - point)
+            xp.where(gradient > 0, point - domain.lower, domain.upper - point)
             for point in (x, allowed.zeroed)
         )
-        held = (gap <= eps.accuracy * jnp.abs(x)) | (at_zero == 0)
-        held |= (gap * jnp.abs(gradient) <= allowed.noise) & (gap <= eps.coarse * path.extent)
+        held = (gap <= eps.accuracy * xp.abs(x)) | (at_zero == 0)
+        held = held | (
+            (gap * xp.abs(gradient) <= allowed.noise) & (gap <= eps.coarse * path.extent)
+        )
         free = ~held & (x > domain.lower) & (x < domain.upper)
-        return Face(jnp.where(held, 0, gradient), free), allowed
+        return Face(xp.where(held, 0, gradient), free), allowed
     # A projection mixes the gradient's entries, and so their rounding.
     unblocked = domain.unblocked(x, gradient)
-    mixed = eps.stationarity * jnp.abs(gradient - unblocked) + eps.rounding * largest(gradient)
+    mixed = eps.stationarity * xp.abs(gradient - unblocked) + eps.rounding * largest(gradient)
     noise = allowed.noise + domain.noise(x, gradient)
     return Face(unblocked, free), allowed._replace(gradient=allowed.gradient + mixed, noise=noise)

@@ -4,20 +4,21 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src import linalg
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import computed_once
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.oracle import Oracle
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import Operator, dot, finite_or_zero
 from arcjax._src.linalg.equilibration import equilibrate
-from arcjax._src.linalg.matrices import Full, Matrix, Products, jacobian_of
+from arcjax._src.linalg.matrices import Full, Matrix, Products
 from arcjax._src.models import base as models
 from arcjax._src.models.gauss_newton import Hybrid
 
@@ -55,7 +56,7 @@ def has_matrices(problem: Problem, x: Array) -> bool:
 def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Derivatives:
     x, unit, known = candidate.x, candidate.unit, candidate.derivatives
     if problem.squares and known is None:
-        unit = linalg.power_of_two(linalg.largest(problem.function(x)))
+        unit = linalg.power_of_two(linalg.largest(problem.oracle.values(x)))
     scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
 
     work, smooth = Work(), problem.smoothness > 1
@@ -67,11 +68,13 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     if known is not None:
         value, objective_gradient = known[0].value, known[0].gradient
     else:
-        value, objective_gradient = jax.value_and_grad(scaled.objective)(x)
+        _, value, objective_gradient, *_ = scaled.oracle.first_order(x)
     if problem.constrained and problem.outer is None:
         # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
-        multipliers = jnp.where(jnp.all(objective_gradient == 0), 0, multipliers)
-    gradient_at = jax.grad(lambda y: scaled.objective(y) - dot(multipliers, problem.constraints(y)))
+        multipliers = xp.where(xp.all(objective_gradient == 0), 0, multipliers)
+    gradient_at = Partial(Oracle.lagrangian_gradient, scaled.oracle, multipliers)
+    if not problem.constrained:
+        gradient_at = Partial(Oracle.gradient, scaled.oracle)
     jacobian = _absolute_jacobian(problem, x) if problem.constrained else None
     first = functools.partial(
         Derivatives, unit, value, objective_gradient, multipliers, jacobian, gradient_at
@@ -94,14 +97,14 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         )
 
     # A gradient that is exactly 0 passes whatever the sizes are, so those are not measured.
-    wanted = jnp.any(gradient != 0) | problem.squares | problem.constrained
+    wanted = xp.any(gradient != 0) | problem.squares | problem.constrained
 
     def spread(sizes: Array) -> Array:
         return linalg.row_norms(lambda v: product(sizes * v), x, wanted * ROW_PROBES)
 
-    rows = equilibrate(product, jnp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
+    rows = equilibrate(product, xp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
     spreads = 1 + (problem.squares and not problem.constrained)  # for the allowances, and the path
-    count = rows.products + spreads * jnp.minimum(rows.products, ROW_PROBES)
+    count = rows.products + spreads * xp.minimum(rows.products, ROW_PROBES)
     work = Work(products=count) if smooth else Work(0, count, count)
     return first(gradient, rows.diagonal, spread, None, work)
 
@@ -111,15 +114,15 @@ def _of_residuals(problem: Problem, x: Array) -> tuple[Point, Curvature]:
     at = model.at(x, *model.blank(x))
     if problem.smoothness < 2:
         return at.point, at.curvature()
-    return at.point, model.exact(at.point, at.curvature(), jnp.array(True))
+    return at.point, model.exact(at.point, at.curvature(), xp.array(True))
 
 
 def _sizes(curvature: Curvature) -> tuple[Array, Operator]:
     units = 1.0 if curvature.units is None else curvature.units
-    sizes = jnp.abs(curvature.tensors[0])
+    sizes = xp.abs(curvature.tensors[0])
     if curvature.remainder is not None:
-        sizes += jnp.abs(curvature.remainder)
-    return units * jnp.sqrt(
+        sizes = sizes + xp.abs(curvature.remainder)
+    return units * xp.sqrt(
         linalg.diagonal(sizes)
     ), lambda change: units * dot(sizes, units * change)
 
@@ -128,7 +131,7 @@ def _by_differences(
     problem: Problem, gradient_at: Operator, x: Array, gradient: Array, extent: Array
 ) -> Operator:
     """Hessian products for a function that has only a first derivative."""
-    sizes = problem.precision.half * jnp.where(extent > 0, extent, 1)
+    sizes = problem.precision.half * xp.where(extent > 0, extent, 1)
 
     def product(vector: Array) -> Array:
         length = linalg.largest(vector / sizes)
@@ -141,9 +144,9 @@ def _by_differences(
 
 def _absolute_jacobian(problem: Problem, x: Array) -> Matrix:
     """Products with |J| and with its transpose; estimates of them if J is large."""
-    jacobian = jacobian_of(problem.constraints, x, has_matrices(problem, x))
+    jacobian = problem.oracle.constraint_jacobian(x, has_matrices(problem, x))
     if isinstance(jacobian, Full):
-        return Full(jnp.abs(jacobian.entries))
+        return Full(xp.abs(jacobian.entries))
 
     def estimate(product: Operator) -> Operator:
         return lambda sizes: linalg.row_norms(lambda v: product(sizes * v), sizes, ROW_PROBES)

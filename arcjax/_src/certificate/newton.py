@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
 from arcjax._src.certificate.constraints import Face
 from arcjax._src.certificate.derivatives import Derivatives
@@ -38,14 +38,14 @@ def examine(
     # resolves H to twice as many digits.
     strict = size * eps.rounding
     if curvature.rows is not None:
-        strict *= ROUNDINGS * eps.rounding * (1 + local.value / unseen)
+        strict = strict * (ROUNDINGS * eps.rounding * (1 + local.value / unseen))
     # Beside a line of minimizers H is slightly indefinite. That is no saddle if it cannot change f
     # over the variable's whole extent.
     weak = quotient(eps.accuracy * allowed.height, (local.diagonal * extent) ** 2)
-    lenient = eps.half + jnp.minimum(weak, 1 / tiny(weak))
+    lenient = eps.half + xp.minimum(weak, 1 / tiny(weak))
 
     def shift(count: Array) -> Array:
-        return jnp.where(stored > 0, jnp.where(count == 0, strict, lenient), 1)
+        return xp.where(stored > 0, xp.where(count == 0, strict, lenient), 1)
 
     def attempt(last: _Attempt) -> _Attempt:
         added = shift(last.number) * eye
@@ -55,19 +55,19 @@ def examine(
         else:
             remainder = added + (0 if curvature.remainder is None else curvature.remainder * outer)
             factor = factors.gram_factor(matrix, curvature.rows, stored, remainder)
-        halves = factor.forward(jnp.concatenate([(face.gradient * weights)[None], eye]))
+        halves = factor.forward(xp.concatenate([(face.gradient * weights)[None], eye]))
         return _Attempt(last.number + 1, dot(halves, halves))
 
-    first = _Attempt(jnp.int32(0), jnp.full(size + 1, jnp.nan, extent.dtype))
-    last = while_loop(lambda at: (at.number < 2) & jnp.isnan(at.squares[0]), attempt, first)
+    first = _Attempt(xp.int32(0), xp.full(size + 1, xp.nan, extent.dtype))
+    last = while_loop(lambda at: (at.number < 2) & xp.isnan(at.squares[0]), attempt, first)
     decrement, inverse = last.squares[0], last.squares[1:]
     if curvature.rows is None:  # Noise in r stays in J's range. That in a gradient points anywhere.
         noise = dot(inverse, (allowed.gradient * weights) ** 2)
-        decrement -= jnp.minimum(noise, eps.coarse * allowed.height)
+        decrement = decrement - xp.minimum(noise, eps.coarse * allowed.height)
 
     # A variable that has grown, and matters if moved alone, and yet is not determined
     scaled = (local.diagonal * x) ** 2
-    grown = face.free & (jnp.abs(x) > GROWTH * jnp.abs(path.origin)) & (scaled > GROWTH * unseen)
+    grown = face.free & (xp.abs(x) > GROWTH * xp.abs(path.origin)) & (scaled > GROWTH * unseen)
     singular = 2 * size * inverse * shift(last.number - 1) > 1
     adrift = grown & (singular | (inverse * unseen > eps.half * scaled))
     return decrement <= ROUNDINGS * unseen, adrift, last.number

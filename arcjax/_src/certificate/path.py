@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import finite_or_zero
 
 
@@ -18,12 +18,12 @@ class Path(NamedTuple):
 
     @staticmethod
     def starting(x: Array, carried: dict[str, Array] | None) -> "Path":
-        fresh = Path(x, jnp.abs(x), *jnp.zeros(2, x.dtype))._asdict()
+        fresh = Path(x, xp.abs(x), *xp.zeros(2, x.dtype))._asdict()
         known = fresh | (carried or {})
         return Path(*(known[name] for name in Path._fields))
 
     def through(self, x: Array, value: Array, first: Array) -> "Path":
-        size = finite_or_zero(jnp.abs(value))
-        height = jnp.where(first, jnp.maximum(self.height, size), self.height)
-        extent = jnp.maximum(self.extent, jnp.abs(x))
-        return Path(self.origin, extent, height, jnp.maximum(self.peak, size))
+        size = finite_or_zero(xp.abs(value))
+        height = xp.where(first, xp.maximum(self.height, size), self.height)
+        extent = xp.maximum(self.extent, xp.abs(x))
+        return Path(self.origin, extent, height, xp.maximum(self.peak, size))

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.core.status import RUNNING
@@ -52,7 +52,7 @@ class Solution(NamedTuple):
 
     @property
     def multipliers(self) -> Array:
-        return jnp.concatenate([self.x[:0], *(y for y in (self.eq, self.ineq) if y is not None)])
+        return xp.concatenate([self.x[:0], *(y for y in (self.eq, self.ineq) if y is not None)])
 
 
 class Candidate(NamedTuple):
@@ -78,9 +78,9 @@ def same_shapes(carried: dict[str, Array], expected: dict[str, Array]) -> None:
 
 def first_status(*cases: tuple[Any, Any]) -> Array:
     """The status of the first case whose condition holds, or else `RUNNING`."""
-    status = jnp.int32(RUNNING)
+    status = xp.int32(RUNNING)
     for condition, outcome in reversed(cases):
-        status = jnp.where(condition, jnp.int32(outcome), status)
+        status = xp.where(condition, xp.int32(outcome), status)
     return status
 
 

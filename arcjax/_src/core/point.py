@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend.namespace import xp
 
 
 class Point(NamedTuple):
@@ -33,8 +33,8 @@ class Curvature(NamedTuple):
 
     def diagonal(self) -> Array:
         """√|Hᵢᵢ|, or the Jacobian's column norms, in x's own units."""
-        root = jnp.sqrt(jnp.abs(linalg.diagonal(self.tensors[0])))
+        root = xp.sqrt(xp.abs(linalg.diagonal(self.tensors[0])))
         return root if self.units is None else self.units * root
 
     def measured(self, point: Point) -> Point:
-        return point._replace(magnitude=jnp.sum((self.diagonal() * point.x) ** 2))
+        return point._replace(magnitude=xp.sum((self.diagonal() * point.x) ** 2))

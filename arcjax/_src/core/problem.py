@@ -1,25 +1,28 @@
 """The problem that a method is given, and the accuracy that is asked of it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src.backend.control import computed_once
+from arcjax._src.backend.queries import pytree, static
 from arcjax._src.core.costs import Cost
-from arcjax._src.linalg import Operator, dot
+from arcjax._src.core.oracle import Oracle
+from arcjax._src.linalg import Operator
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets.convex import Norm
 from arcjax._src.sets.domains import Domain
 
 
-class Outer(eqx.Module):
+@pytree
+class Outer:
     """The h in f + h(c(x)): a norm, or else a user's convex function."""
 
-    norm: Norm | None = eqx.field(static=True)
+    norm: Norm | None = static()
     function: Operator | None = None
 
     @property
@@ -32,19 +35,20 @@ class Outer(eqx.Module):
         return self.shape.value(values) if isinstance(self.shape, Norm) else self.shape(values)
 
 
-class Problem(eqx.Module):
+@pytree
+class Problem:
     """Minimize over x in `domain`, with eq(x) = 0 and ineq(x) ≥ 0, all on flat vectors."""
 
     function: Operator  # the objective, or the residuals if `squares`
-    squares: bool = eqx.field(static=True)
-    precision: Precision = eqx.field(static=True)  # the coarsest among variables and values
-    cost: Cost = eqx.field(static=True, default=Cost())
-    smoothness: int = eqx.field(static=True, default=2)  # derivatives that exist, up to 2
-    cusps: bool = eqx.field(static=True, default=False)  # whether a slope can be infinite
+    squares: bool = static()
+    precision: Precision = static()  # the coarsest among variables and values
+    cost: Cost = static(default=Cost())
+    smoothness: int = static(default=2)  # derivatives that exist, up to 2
+    cusps: bool = static(default=False)  # whether a slope can be infinite
     # Whether the user left the precision of matrix products to JAX's default.
-    may_round: bool = eqx.field(static=True, default=False)
+    may_round: bool = static(default=False)
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
-    patterns: Callable[[], tuple[Any, Any]] = eqx.field(static=True, default=lambda: (None, None))
+    patterns: Callable[[], tuple[Any, Any]] = static(default=lambda: (None, None))
     domain: Domain | None = None
     eq: Operator | None = None
     ineq: Operator | None = None
@@ -54,29 +58,25 @@ class Problem(eqx.Module):
     outer: Outer | None = None  # if given, h(eq(x)) is added to the objective and is no constraint
     resolution: Array | None = None  # the most rounding in ‖r‖ that leaves a fit's data visible
 
-    def objective(self, x: Array) -> Array:
-        value = self.function(x)
-        return dot(value, value) / 2 if self.squares else value
+    @functools.cached_property
+    def oracle(self) -> Oracle:
+        return Oracle(self.function, self.squares, self.eq, self.ineq, self.hessian)
 
     def in_unit(self, unit: Array | float) -> "Problem":
         """With its residuals divided by `unit`."""
         if isinstance(unit, float):
             return self
-        inverse, own = 1 / unit, self.hessian
+        inverse = 1 / unit
+        own = self.hessian
         return dataclasses.replace(
             self,
-            function=lambda x: self.function(x) * inverse,
-            hessian=own and (lambda x, vector: own(x, vector) * inverse * inverse),
+            function=Partial(_times, inverse, self.function),
+            hessian=own and Partial(_times, inverse, Partial(_times, inverse, own)),
         )
 
     def derived(self, function: Operator, **fields: Any) -> "Problem":
         """With another function, which is as wide but whose cost is not known."""
         return dataclasses.replace(self, function=function, cost=Cost(width=self.width), **fields)
-
-    def constraints(self, x: Array) -> Array:
-        """The equalities' values, then the inequalities'."""
-        parts = [function(x) for function in (self.eq, self.ineq) if function is not None]
-        return parts[0] if len(parts) == 1 else jnp.concatenate([x[:0], *parts])
 
     def require_second_derivatives(self) -> None:
         if self.smoothness < 2:
@@ -92,6 +92,10 @@ class Problem(eqx.Module):
     @property
     def constrained(self) -> bool:
         return self.eq is not None or self.ineq is not None
+
+
+def _times(factor: Array, function: Callable[..., Array], *vectors: Array) -> Array:
+    return function(*vectors) * factor
 
 
 class Goal(NamedTuple):

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from arcjax._src.backend.namespace import xp
 
 
 class Work(NamedTuple):
@@ -20,16 +21,16 @@ class Work(NamedTuple):
 
     @property
     def stepped(self) -> Array:
-        return jnp.asarray(self.steps, bool)
+        return xp.asarray(self.steps, bool)
 
     def plus(self, *others: "Work") -> "Work":
         return Work(*(_total(*counts) for counts in zip(self, *others, strict=True)))
 
     def stacked(self) -> Array:
         """As one vector, which one kernel updates."""
-        return jnp.stack([jnp.int32(count) for count in self])
+        return xp.stack([xp.int32(count) for count in self])
 
 
 def _total(*counts: Any) -> Any:
-    traced = [jnp.int32(count) for count in counts if not isinstance(count, int)]
+    traced = [xp.int32(count) for count in counts if not isinstance(count, int)]
     return sum(traced, sum(count for count in counts if isinstance(count, int)))

@@ -16,6 +16,8 @@ from jax.custom_batching import custom_vmap
 
 from arcjax._src.backend.config import own_modes
 from arcjax._src.backend.control import by_platform, with_leaves
+from arcjax._src.backend.namespace import running
+from arcjax._src.backend.queries import vmap
 from arcjax._src.core.problem import Problem
 from arcjax._src.drivers.default_precision import default_on_cpu
 from arcjax._src.drivers.native import suits_single_lanes
@@ -89,6 +91,8 @@ def grouped_for(
     function: Callable[[Problem, Any], Any], problem: Problem, size: int
 ) -> Callable[[Problem, Any], Any]:
     """The same for `function(problem, settings)`, which may close over no tracer."""
+    if running.host is not None:
+        return function
     structure = jax.tree.structure(problem)
     grouped = _in_groups(
         lambda given: function(structure.unflatten(given[0]), given[1].unpack()), problem, size
@@ -105,4 +109,4 @@ def in_lanes(
 ) -> Any:
     """`function(problem, shared, row)` for each of the rows, as one batch."""
     grouped = grouped_for(lambda problem, given: function(problem, *given), problem, size)
-    return jax.vmap(lambda row: grouped(problem, (shared, row)))(rows)
+    return vmap(lambda row: grouped(problem, (shared, row)))(rows)

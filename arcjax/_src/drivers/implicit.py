@@ -64,7 +64,7 @@ def _on_its_face(problem: Problem, solution: Solution, units: Array) -> tuple[Ar
     hold = _hold(box, solution)
     ends, free = hold(box, x), hold(Bounds(0 * x, 0 * x), units)
     x = jnp.where(x == ends, x, jnp.nextafter(ends + precision.eps * (x - ends), x))
-    push = autodiff.linearize(problem.constraints, x)[1]
+    push = autodiff.linearize(problem.oracle.constraints, x)[1]
     both = jnp.stack([free, units])
     slopes = row_norms(lambda v: jax.vmap(push)(both * v), x, ROW_PROBES)
     return x, slopes[0] >= precision.accuracy * slopes[1]
@@ -139,8 +139,8 @@ def _tangent(
             # ½‖r‖² is the largest wᵀr − ½‖w‖², so the residuals act as multipliers.
             value = dot(weights[count:], given.function(y) - weights[count:] / 2)
         else:
-            value = given.objective(y)
-        values = given.constraints(y)
+            value = given.oracle.objective(y)
+        values = given.oracle.constraints(y)
         value -= dot(weights[:count], values)
         if solution.stiffness is None:
             return value
@@ -153,7 +153,7 @@ def _tangent(
         lambda z: conditions(problem, z[:size], z[size:]), jnp.concatenate([x, multipliers])
     )
     gradient = at_solution[:size]
-    hessian = lambda vector: autodiff.jvp(jax.grad(problem.objective), (x,), (vector,))[1]
+    hessian = lambda vector: autodiff.jvp(jax.grad(problem.oracle.objective), (x,), (vector,))[1]
     if problem.constrained and not by_jacobian:
         hessian = lambda vector: derivative(jnp.pad(vector, (0, multipliers.size)))[:size]
     project, outside, stride = _projection(problem, solution, x, gradient, hessian)

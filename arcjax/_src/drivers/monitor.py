@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.backend.config import is_outermost
+from arcjax._src.backend.namespace import in_jax, running
+from arcjax._src.drivers.answers import wait_for
 from arcjax._src.tracing.keys import Function
 from arcjax._src.tracing.packing import Packed
 from arcjax._src.tracing.variables import is_random_key
@@ -91,6 +93,9 @@ class Link(NamedTuple):
                 return np.asarray(True)
 
         arrays = [jax.random.key_data(a) if is_random_key(a) else a for a in shown.arrays]
+        if running.host is not None:
+            with in_jax():
+                return on_host(self.number, values, arrays)[()]
         answer, given = jax.ShapeDtypeStruct((), bool), (self.number, values, arrays)
         return jax.pure_callback(on_host, answer, *given, vmap_method="sequential")
 
@@ -149,9 +154,7 @@ class Monitor:
                 output = solve(link)
                 status = status_of(output)
                 if not isinstance(status, jax.core.Tracer):
-                    # Python runs a signal handler only while this thread is not blocked in XLA.
-                    while not status.is_ready():
-                        time.sleep(0.001)
+                    wait_for(status)
         finally:
             del _waiting[number]
         if self._error is not None:

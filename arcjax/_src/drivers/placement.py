@@ -12,6 +12,7 @@ from arcjax._src.backend.config import default_platform, is_outermost
 class Placement(NamedTuple):
     platform: str | None  # `None` where only the lowering will tell
     movable: bool = False  # it is an accelerator, but only by JAX's default
+    on_first_device: bool = True  # no array is spread over devices, or committed to another one
 
 
 def placement_of(arrays: Sequence[Any]) -> Placement:
@@ -20,7 +21,9 @@ def placement_of(arrays: Sequence[Any]) -> Placement:
         return Placement(None)
     for array in arrays:
         if isinstance(array, jax.Array) and array.committed:
-            return Placement(next(iter(array.devices())).platform)
+            platform = next(iter(array.devices())).platform
+            first = jax.sharding.SingleDeviceSharding(jax.local_devices(backend=platform)[0])
+            return Placement(platform, on_first_device=array.sharding == first)
     platform = default_platform()
     if platform == "cpu" or jax.config.values["jax_default_device"] is not None:
         return Placement(platform)

@@ -1,9 +1,8 @@
 """A start at which the functions have derivatives."""
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.problem import Problem
 from arcjax._src.linalg import generic_signs
 
@@ -17,10 +16,9 @@ def feasible_start(problem: Problem, x: Array) -> Array:
     x = project(x)
     if not problem.cusps:
         return x
-    total = lambda y: jnp.sum(problem.function(y)) + jnp.sum(problem.constraints(y))
-    value, gradient = jax.value_and_grad(total)(x)
+    value, gradient = problem.oracle.total(x)
     precision = problem.precision
-    change = generic_signs(x, 0) * jnp.where(x == 0, precision.eps, precision.half * x)
+    change = generic_signs(x, 0) * xp.where(x == 0, precision.eps, precision.half * x)
     nudged = project(x + change)
-    nudged = project(jnp.where(nudged == x, x - change, nudged))
-    return jnp.where(jnp.isfinite(value) & ~jnp.isfinite(gradient), nudged, x)
+    nudged = project(xp.where(nudged == x, x - change, nudged))
+    return xp.where(xp.isfinite(value) & ~xp.isfinite(gradient), nudged, x)

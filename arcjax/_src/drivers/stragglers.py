@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from arcjax._src.backend import meshes
 from arcjax._src.backend.config import likely_platform, own_modes
-from arcjax._src.backend.control import same_types, select, while_loop
+from arcjax._src.backend.control import as_arrays, same_types, select, while_loop
 from arcjax._src.tracing import jaxprs
 
 T = TypeVar("T")
@@ -32,7 +32,7 @@ def while_going(advance: Callable[[T], T], start: T) -> T:
     # With several devices the lanes may be sharded, and to pick some out would gather them all.
     if likely_platform() == "cpu" or jax.device_count() > 1 or meshes.in_shard_map():
         return _plain(advance, start)
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), start)
+    start = as_arrays(start)
     # The rule outlives this trace, and so must not hold its tracers.
     jaxpr, closed_over, _ = jaxprs.traced(lambda carry: same_types(advance(carry), start), start)
     structure = jax.tree.structure(start)

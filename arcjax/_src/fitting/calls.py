@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
 from arcjax._src.api.call import Call, describe
 from arcjax._src.backend import checks
 from arcjax._src.fitting import parameters, starts
@@ -40,7 +40,7 @@ def described(
 
 def finished(objective: Objective, fields: dict[str, Any]) -> dict[str, Any]:
     return fields | {
-        "result": solve.trimmed(fields["result"], objective.call),
+        "result": dispatch.trimmed(fields["result"], objective.call),
         "minima": starts.trimmed(fields["minima"]),
         "_objective": objective.kept(),
     }

@@ -1,31 +1,35 @@
 """`curve_fit`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.api import losses, solve
 from arcjax._src.api.call import Call
 from arcjax._src.api.flatten import Flattened
 from arcjax._src.api.least_squares import least_squares
-from arcjax._src.backend import autodiff, checks
+from arcjax._src.backend import checks
 from arcjax._src.backend.config import full_precision
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
+from arcjax._src.core.problem import Problem
 from arcjax._src.core.status import has_derivative
+from arcjax._src.drivers.programs import Job
 from arcjax._src.fitting import parameters, uncertainty
 from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.fit import Fit
-from arcjax._src.fitting.objective import Objective, flattened
+from arcjax._src.fitting.objective import Objective, flattener
 from arcjax._src.fitting.observations import observe
 from arcjax._src.fitting.robust import Influence
 from arcjax._src.fitting.scipy_call import accepts_scipy_arguments
 from arcjax._src.fitting.starts import as_minima
 from arcjax._src.fitting.uncertainty import Freedom, Spread, length
 from arcjax._src.fitting.weights import Data, Weighted
-from arcjax._src.linalg import as_matrix
 from arcjax._src.tracing.gating import differentiable_where
-from arcjax._src.tracing.traced import trace
+from arcjax._src.tracing.traced import Traced, trace
+from arcjax._src.tracing.variables import Layout
 
 
 class _Linearized(NamedTuple):
@@ -35,67 +39,89 @@ class _Linearized(NamedTuple):
     influence: Influence | None
 
 
-def _linearized(flat: Flattened, x: Array, count: Array) -> _Linearized:
-    call = flat.call
-    loss = call.loss or "linear"
-    robust = loss != "linear"
-    residuals = trace(call.name, flat.plain_residuals, x) if robust else flat.problem.function
-    values, push = autodiff.linearize(residuals, x)
+class _Prepared(NamedTuple):
+    flat: Flattened
+    count: Array  # of the values that are data
+    variation: Array  # the norm of the residuals that the best constant leaves
+    robust: Traced | None  # gives the `_Linearized` fit under a robust loss
+
+
+def _plain(problem: Problem, x: Array) -> _Linearized:
+    # With a unit of 1, the host finds the query that the steps have asked.
+    values, columns = problem.in_unit(xp.ones((), x.dtype)).oracle.residuals_and_jacobian(x)
+    return _Linearized(columns, length(values), length(values), None)
+
+
+def _robust(call: Call, residuals: Traced, count: Array, x: Array) -> _Linearized:
+    assert call.loss is not None
+    values, columns = Oracle(residuals, squares=True).residuals_and_jacobian(x)
+    influence = Influence.of(values, call.loss, call.f_scale, count)
+    misfit = length(losses.soften(values, call.loss, call.f_scale))
+    return _Linearized(columns * influence.weights, misfit, length(values), influence)
+
+
+def _prepare(call: Call, data: Data, absolute_sigma: bool) -> _Prepared:
+    weighted = Weighted(data)
+    tracer = flattener(call, weighted, data.x)
+    x = tracer.x
     checks.fits_in_memory(
         f"The covariance of {x.size:,} parameters",
-        x.size * (values.size + x.size),
+        x.size * (tracer.outputs[call.name].size + x.size),
         x.dtype.itemsize,
         "Call least_squares, which is matrix-free.",
         factored=x.size,
     )
-    columns = as_matrix(push, x)
-    influence = Influence.of(values, loss, call.f_scale, count) if robust else None
-    return _Linearized(
-        columns if influence is None else columns * influence.weights,
-        length(losses.soften(values, loss, call.f_scale)),
-        length(values),
-        influence,
-    )
+    robust = None
+    with full_precision():
+        if call.loss != "linear":
+            residuals = trace(call.name, tracer.plain_residuals, x)
+            linearized = functools.partial(_robust, call, residuals, weighted.count)
+            robust = trace(call.name, linearized, x, smooth=False)
+        variation = weighted.variation
+    return _Prepared(tracer.flattened(), weighted.count, variation, robust)
 
 
 def _with_noise(spread: Spread, at: _Linearized, dof: Array, absolute_sigma: bool) -> Spread:
     """With the size of the data's errors. χ² may be outside the dtype's range where that is not."""
     dof = dof.astype(at.misfit.dtype)
-    some = jnp.maximum(dof, 1)
+    some = xp.maximum(dof, 1)
     if at.influence is None:
-        deviation = scatter = 1.0 if absolute_sigma else at.misfit / jnp.sqrt(some)
+        deviation = scatter = 1.0 if absolute_sigma else at.misfit / xp.sqrt(some)
     else:
         # Outliers are what `sigma` does not describe, so even an absolute one cannot stand for ψ.
         deviation = at.influence.deviation(spread.rank.astype(dof.dtype), some)
-        scatter = 1.0 if absolute_sigma else deviation / jnp.sqrt(at.influence.mean)
+        scatter = 1.0 if absolute_sigma else deviation / xp.sqrt(at.influence.mean)
     return spread._replace(
         deviation=deviation,
         scatter=scatter,
         misfit=at.misfit,
-        dof=jnp.inf if absolute_sigma else dof,
+        dof=xp.inf if absolute_sigma else dof,
     )
 
 
-def _fit(call: Call, data: Data, absolute_sigma: bool) -> dict[str, Any]:
-    weighted = Weighted(data)
-    flat = flattened(call, weighted, data.x)
-    result, outcome = solve.solve_flat(flat)
+def _fit(prepared: _Prepared, call: Call, data: Data, absolute_sigma: bool) -> dict[str, Any]:
+    flat, count, variation, robust = prepared
+    result, outcome = solve.solve_flat(flat, call)
     x = outcome.solution.x
+    variables = Layout(call.start)
     with full_precision():
-        usable = has_derivative(result.status)
-        at = differentiable_where(usable, lambda: _linearized(flat, x, weighted.count))
+        linearized = robust or functools.partial(_plain, flat.problem)
+        at = differentiable_where(has_derivative(result.status), lambda: linearized(x))
         freedom = Freedom.of(flat, x)
         spread = uncertainty.from_jacobian(at.columns, freedom, flat.problem.precision)
-        dof = weighted.count - spread.rank
+        dof = count - spread.rank
         spread = _with_noise(spread, at, dof, absolute_sigma)
-        return uncertainty.fields(flat, spread, freedom) | {
+        return uncertainty.fields(variables, spread, freedom) | {
             "params": result.x,
             "dof": dof,
             "chi2": 2 * result.fun,
             "result": result,
-            "minima": as_minima(outcome.minima, flat.variables),
-            "_unexplained": (at.plain / weighted.variation()).astype(x.dtype),
+            "minima": as_minima(outcome.minima, variables),
+            "_unexplained": (at.plain / variation).astype(x.dtype),
         }
+
+
+_FIT = Job(_prepare, _fit)
 
 
 @accepts_scipy_arguments
@@ -152,5 +178,5 @@ def curve_fit(
     seen = observe(model, start, xdata, ydata, sigma, args, nan_policy, absolute_sigma)
     call = described("model", model, start, (), fixed, starts, squares=True, **keywords)
     objective = Objective(call._replace(args=seen.args), seen.data)
-    fields = finished(objective, objective.run(_fit, absolute_sigma))
+    fields = finished(objective, objective.run(_FIT, absolute_sigma))
     return Fit(**fields, _reading=(seen.reader, seen.unit))

@@ -109,7 +109,7 @@ class Estimate(abc.ABC):
         objective = Objective.restored(self._objective)
         given = self._spread, self.result.fun, self.success, level
         objective = objective.starting_at(self.params, profile.MOST_STEPS)
-        return objective.run(profile.profile_interval, *given)
+        return objective.run(profile.INTERVAL, *given)
 
     @for_each_lane
     def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:

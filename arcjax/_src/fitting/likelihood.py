@@ -9,23 +9,24 @@ from jax import Array
 
 from arcjax._src.api import solve
 from arcjax._src.api.call import Call
-from arcjax._src.api.flatten import Flattened
+from arcjax._src.api.flatten import Flattened, flatten
 from arcjax._src.api.minimize import minimize
-from arcjax._src.backend import autodiff, checks
+from arcjax._src.backend import checks
 from arcjax._src.backend.config import full_precision, own_modes
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.result import Result
 from arcjax._src.core.status import has_derivative
+from arcjax._src.drivers.programs import Job
 from arcjax._src.fitting import uncertainty
 from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.estimate import Estimate
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima, as_minima
 from arcjax._src.fitting.uncertainty import Freedom, Spread
-from arcjax._src.linalg import as_matrix, dot
+from arcjax._src.linalg import as_matrix
 from arcjax._src.tracing.gating import differentiable_where
 from arcjax._src.tracing.packing import Packed
-from arcjax._src.tracing.variables import as_variables
+from arcjax._src.tracing.variables import Layout, as_variables
 
 
 @jax.tree_util.register_dataclass
@@ -69,20 +70,14 @@ class LikelihoodFit(Estimate):
 
 def _hessian(problem: Problem, x: Array, multipliers: Array | None) -> Array:
     """The Lagrangian's, since an equality's curvature is the likelihood's along it."""
-
-    def lagrangian(y: Array) -> Array:
-        value = problem.objective(y)
-        return (
-            value
-            if problem.eq is None or multipliers is None
-            else value - dot(multipliers, problem.eq(y))
-        )
-
-    return as_matrix(autodiff.linearize(jax.grad(lagrangian), x)[1], x)
+    oracle = dataclasses.replace(problem.oracle, ineq=None, hessian=None)
+    if problem.eq is None or multipliers is None:
+        return oracle.second_order(x)[1]()
+    return as_matrix(oracle.lagrangian_product(x, 1, multipliers), x)
 
 
-def _fit(call: Call, _: None) -> dict[str, Any]:
-    flat = Flattened(call)
+def _prepare(call: Call, _: None) -> Flattened:
+    flat = flatten(call)
     if flat.problem.smoothness < 2:
         raise TypeError(
             "`nll` has no second derivative that JAX can take, and its errors need one; call "
@@ -90,7 +85,12 @@ def _fit(call: Call, _: None) -> dict[str, Any]:
         )
     size, cure = flat.x.size, "Call minimize, which is matrix-free."
     checks.fits_in_memory(f"The covariance of {size:,} parameters", size**2, 8, cure, size)
-    result, outcome = solve.solve_flat(flat)
+    return flat
+
+
+def _fit(flat: Flattened, call: Call, _: None) -> dict[str, Any]:
+    variables = Layout(call.start)
+    result, outcome = solve.solve_flat(flat, call)
     x, usable = outcome.solution.x, has_derivative(result.status)
     with full_precision():
         multipliers = outcome.solution.eq
@@ -99,9 +99,12 @@ def _fit(call: Call, _: None) -> dict[str, Any]:
         if flat.region.kind is None and (forces := outcome.solution.bounds) is not None:
             hessian = uncertainty.beside_bounds(hessian, forces, freedom, flat.problem.precision)
         spread = uncertainty.from_hessian(hessian, freedom, flat.problem.precision)
-        minima = as_minima(outcome.minima, flat.variables)
-        fields = uncertainty.fields(flat, spread, freedom)
+        minima = as_minima(outcome.minima, variables)
+        fields = uncertainty.fields(variables, spread, freedom)
     return fields | {"params": result.x, "result": result, "minima": minima}
+
+
+_FIT = Job(_prepare, _fit)
 
 
 def _solution_of(result: Result, keywords: dict[str, Any]) -> Any:
@@ -150,4 +153,4 @@ def likelihood_fit(
     checks.keywords("likelihood_fit", keywords, minimize)
     start = as_variables("p0", _solution_of(p0, keywords) if isinstance(p0, Result) else p0)
     objective = Objective(described("nll", nll, start, args, fixed, starts, **keywords))
-    return LikelihoodFit(**finished(objective, objective.run(_fit)))
+    return LikelihoodFit(**finished(objective, objective.run(_FIT)))

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import lax
 
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
 from arcjax._src.api.call import Call
-from arcjax._src.api.flatten import Flattened
+from arcjax._src.api.flatten import Flattener
 from arcjax._src.backend.config import debugs_nans
 from arcjax._src.core.problem import Goal
 from arcjax._src.fitting import model as models
@@ -28,17 +28,17 @@ class Objective(NamedTuple):
     data: Data | None = None
 
     def run(self, function: Callable[..., Any], *others: Any) -> Any:
-        """`function(call, data, *others)`, compiled."""
+        """`function(call, data, *others)`, by one of the drivers."""
         call, data = self
         if data is None:
-            return solve.run(call, function, None, *others)
+            return dispatch.run(call, function, None, *others)
         if data.args is None:
             model = models.bound(call.function, data.x, call.args)
         else:
             model = models.bound(call.function, data.x, data.args)
             model = jax.tree_util.Partial(_with_args, model, data.args)
         call, rest = call._replace(function=model), data._replace(args=None)
-        return solve.run(call, function, rest, *others, data=(data.x,))
+        return dispatch.run(call, function, rest, *others, data=(data.x,))
 
     def kept(self) -> Packed:
         """All that defines it, and nothing of one solve. Like fits then have one structure."""
@@ -79,10 +79,10 @@ def _as_array(number: Any) -> Any:
     return number if hasattr(number, "dtype") else np.float64(number)
 
 
-def flattened(call: Call, weighted: Weighted | None, x: Any) -> Flattened:
-    """The problem of a staged call: for data with these predictors, or for a likelihood."""
+def flattener(call: Call, weighted: Weighted | None, x: Any) -> Flattener:
+    """For a staged call: on data with these predictors, or of a likelihood."""
     if weighted is None:
-        return Flattened(call)
+        return Flattener(call)
 
     def residuals(params: Any, *args: Any) -> Any:
         output = call.function(params, x, *args)
@@ -90,7 +90,7 @@ def flattened(call: Call, weighted: Weighted | None, x: Any) -> Flattened:
             return weighted.residuals(output[0]), output[1]
         return weighted.residuals(output)
 
-    flat = Flattened(call._replace(function=residuals))
+    flat = Flattener(call._replace(function=residuals))
     flat.valid &= weighted.valid
     resolution = weighted.resolution(flat.problem.precision).astype(flat.x.dtype)
     flat.problem = dataclasses.replace(flat.problem, resolution=lax.stop_gradient(resolution))

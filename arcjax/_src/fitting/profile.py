@@ -10,24 +10,27 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.api.call import Call
+from arcjax._src.api.flatten import Flattened
 from arcjax._src.api.region import Region
-from arcjax._src.api.solve import solution_from
 from arcjax._src.backend.config import full_precision
 from arcjax._src.backend.control import select, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Solution
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.status import Status
 from arcjax._src.drivers.batching import grouped_for, in_lanes
-from arcjax._src.fitting.objective import flattened
+from arcjax._src.drivers.descent import solution_from
+from arcjax._src.drivers.programs import Job
+from arcjax._src.fitting.objective import flattener
 from arcjax._src.fitting.uncertainty import Spread
 from arcjax._src.fitting.weights import Data, Weighted
 from arcjax._src.linalg import finite_or_zero, gram, quotient, safe_norm
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets.domains import Bounds
+from arcjax._src.tracing.variables import Layout
 
 # A solve starts near its answer, so one that needs more steps than this is running off.
 MOST_STEPS = 500
@@ -70,7 +73,7 @@ class _Search(NamedTuple):
 
 def _height(problem: Problem, x: Array, deviation: Array) -> Array:
     """τ², up to a constant. χ² itself may be outside the dtype's range."""
-    value = problem.function(x)
+    value = problem.oracle.values(x)
     return safe_norm(value / deviation) ** 2 if problem.squares else 2 * value
 
 
@@ -79,27 +82,27 @@ def _next(
 ) -> _Search:
     """Take in one solve. `tau` is NaN if it has no value."""
     distance, (before, tau_before), quantile = search.distance, search.last, target.quantile
-    known, within = ~jnp.isnan(tau), tau < quantile
-    inside = jnp.where(within, distance, search.inside)
+    known, within = ~xp.isnan(tau), tau < quantile
+    inside = xp.where(within, distance, search.inside)
     # A solve from far away may fail, or end too high. So `outside` is tried again from nearer.
-    beyond = jnp.where(distance < search.outside, search.outside, jnp.inf)
-    outside = jnp.where(within, beyond, distance)
+    beyond = xp.where(distance < search.outside, search.outside, xp.inf)
+    outside = xp.where(within, beyond, distance)
 
     slope = (tau - tau_before) / (distance - before)
-    secant = jnp.where(slope > 0, distance + (quantile - tau) / slope, jnp.inf)
-    farthest = jnp.minimum(jnp.minimum(outside, end.room), GROWTH * distance)
-    between = jnp.where((inside < secant) & (secant < outside), secant, (inside + outside) / 2)
-    following = jnp.where(within, jnp.minimum(secant, farthest), between)
+    secant = xp.where(slope > 0, distance + (quantile - tau) / slope, xp.inf)
+    farthest = xp.minimum(xp.minimum(outside, end.room), GROWTH * distance)
+    between = xp.where((inside < secant) & (secant < outside), secant, (inside + outside) / 2)
+    following = xp.where(within, xp.minimum(secant, farthest), between)
 
-    size = jnp.abs(jnp.sum(end.pinned * target.x))
-    closed = outside - inside <= eps.stationarity * jnp.maximum(inside, end.guess) + eps.eps * size
-    reached = jnp.abs(tau - quantile) <= eps.coarse * jnp.minimum(quantile, 1)
+    size = xp.abs(xp.sum(end.pinned * target.x))
+    closed = outside - inside <= eps.stationarity * xp.maximum(inside, end.guess) + eps.eps * size
+    reached = xp.abs(tau - quantile) <= eps.coarse * xp.minimum(quantile, 1)
     outcomes = [
         (within & (distance >= end.room), end.room),
-        (reached, jnp.where(jnp.isfinite(secant), jnp.minimum(secant, end.room), distance)),
-        (~within & closed, jnp.where(solution.status == Status.MAX_STEPS, jnp.nan, inside)),
-        (within & (distance * eps.stationarity > end.guess), jnp.inf),
-        (search.solves + 1 >= MOST_SOLVES, jnp.nan),
+        (reached, xp.where(xp.isfinite(secant), xp.minimum(secant, end.room), distance)),
+        (~within & closed, xp.where(solution.status == Status.MAX_STEPS, xp.nan, inside)),
+        (within & (distance * eps.stationarity > end.guess), xp.inf),
+        (search.solves + 1 >= MOST_SOLVES, xp.nan),
     ]
     conditions, values = zip(*outcomes, strict=True)
     chord = finite_or_zero((solution.x - search.x) / (distance - search.inside))
@@ -107,12 +110,12 @@ def _next(
         following,
         inside,
         outside,
-        jnp.where(within, solution.x, search.x),
-        jnp.where(known, chord, search.direction),
+        xp.where(within, solution.x, search.x),
+        xp.where(known, chord, search.direction),
         select(known, (distance, tau), search.last),
         search.solves + 1,
-        jnp.select(conditions, values),
-        jnp.any(jnp.stack(conditions)),
+        xp.select(conditions, values),
+        xp.any(xp.stack(conditions)),
     )
 
 
@@ -129,23 +132,23 @@ def _distance(problem: Problem, shared: tuple[_Target, Region, Array], end: _End
         rise = _height(problem, solution.x, target.deviation) - lowest
 
         # A solve that ends early bounds the profile from above. One that runs off finds its limit.
-        status, tau = solution.status, jnp.sqrt(jnp.maximum(rise, 0))
+        status, tau = solution.status, xp.sqrt(xp.maximum(rise, 0))
         known = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
         if problem.constrained:
             known = status == Status.CONVERGED
         else:
-            known |= (status == Status.MAX_STEPS) & (tau < target.quantile)
-        tau = jnp.where(known & jnp.isfinite(tau), tau, jnp.nan)
+            known = known | ((status == Status.MAX_STEPS) & (tau < target.quantile))
+        tau = xp.where(known & xp.isfinite(tau), tau, xp.nan)
         search = _next(search, end, tau, solution, target, precision)
         lower = (status == Status.UNBOUNDED) | (known & (rise < -LOWER_MINIMUM))
         return search._replace(
-            found=jnp.where(lower, jnp.nan, search.found), over=search.over | lower
+            found=xp.where(lower, xp.nan, search.found), over=search.over | lower
         )
 
-    zero, idle = jnp.zeros_like(end.guess), ~target.valid | (end.room <= 0)
-    first = jnp.minimum(end.guess, end.room)
+    zero, idle = xp.zeros_like(end.guess), ~target.valid | (end.room <= 0)
+    first = xp.minimum(end.guess, end.room)
     start = _Search(
-        first, zero, zero + jnp.inf, target.x, end.direction, (zero, zero), jnp.int32(0), zero, idle
+        first, zero, zero + xp.inf, target.x, end.direction, (zero, zero), xp.int32(0), zero, idle
     )
     return while_loop(lambda search: ~search.over, solve, start).found
 
@@ -153,36 +156,36 @@ def _distance(problem: Problem, shared: tuple[_Target, Region, Array], end: _End
 def _ends(x: Array, spread: Spread, stderr: Array, quantile: Array, box: Bounds) -> _End:
     """The lower ends, then the upper. The covariance predicts each."""
     unit = gram(spread.root)
-    trace = quotient(unit, jnp.diagonal(unit)[:, None]) * (spread.scale[:, None] / spread.scale)
-    pinned = jnp.eye(x.size, dtype=bool)
-    trace = jnp.where(pinned, 1, jnp.where(jnp.isfinite(stderr)[:, None], trace, 0))
+    trace = quotient(unit, xp.diagonal(unit)[:, None]) * (spread.scale[:, None] / spread.scale)
+    pinned = xp.eye(x.size, dtype=bool)
+    trace = xp.where(pinned, 1, xp.where(xp.isfinite(stderr)[:, None], trace, 0))
     # The error that a parameter would have if the others were known; an equality can make it less.
     alone = spread.deviation / spread.scale
     least = Precision.of(x).coarse * alone
-    guess = jnp.where(jnp.isfinite(stderr), jnp.maximum(stderr, least), jnp.abs(x) / 4 + alone)
-    twice = lambda array: jnp.concatenate([array, array])
-    sign = jnp.repeat(jnp.array([-1, 1], x.dtype), x.size)
-    room = jnp.concatenate([x - box.lower, box.upper - x])
+    guess = xp.where(xp.isfinite(stderr), xp.maximum(stderr, least), xp.abs(x) / 4 + alone)
+    twice = lambda array: xp.concatenate([array, array])
+    sign = xp.repeat(xp.array([-1, 1], x.dtype), x.size)
+    room = xp.concatenate([x - box.lower, box.upper - x])
     return _End(twice(pinned), sign, room, twice(quantile * guess), sign[:, None] * twice(trace))
 
 
 def _has_profile(problem: Problem, spread: Spread) -> Array:
     """Residuals that are only rounding give none, and leave no room for a model to bend."""
     if problem.resolution is None:
-        return jnp.array(True)
-    misfit = jnp.where(jnp.isfinite(spread.dof), spread.misfit, jnp.inf)
-    misfit = jnp.where(spread.deviation > 0, misfit, 0)
+        return xp.array(True)
+    misfit = xp.where(xp.isfinite(spread.dof), spread.misfit, xp.inf)
+    misfit = xp.where(spread.deviation > 0, misfit, 0)
     return (spread.dof > 0) & (misfit >= problem.precision.coarse * problem.resolution)
 
 
 def _distances(problem: Problem, given: tuple[Region, Array, Spread, Array, Array, Array]) -> Array:
     region, x, spread, quantile, valid, max_steps = given
-    stderr = spread.errors(jnp.eye(x.size, dtype=x.dtype))
+    stderr = spread.errors(xp.eye(x.size, dtype=x.dtype))
     ends = _ends(x, spread, stderr, quantile, region.bounds(x))
     target = _Target(x, spread.deviation, quantile, valid & _has_profile(problem, spread))
     found = in_lanes(_distance, problem, x.size, (target, region, max_steps), ends)
-    linear = jnp.minimum(quantile * jnp.concatenate([stderr, stderr]), ends.room)
-    return jnp.where(valid, jnp.where(target.valid, found, linear), jnp.nan)
+    linear = xp.minimum(quantile * xp.concatenate([stderr, stderr]), ends.room)
+    return xp.where(valid, xp.where(target.valid, found, linear), xp.nan)
 
 
 @jax.custom_jvp
@@ -198,24 +201,38 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
-def profile_interval(
-    call: Call, data: Data | None, spread: Spread, fun: Array, success: Array, level: Array
+def _prepare(call: Call, data: Data | None, *_: Any) -> Flattened:
+    weighted = None if data is None else Weighted(data)
+    flat = flattener(call, weighted, data and data.x).flattened()
+    return flat._replace(x=_without_derivative(flat.x))
+
+
+def _interval(
+    flat: Flattened,
+    call: Call,
+    data: Data | None,
+    spread: Spread,
+    fun: Array,
+    success: Array,
+    level: Array,
 ) -> tuple[Any, ...]:
     """The lower and upper ends around `call.start`, which is a fit with the objective `fun`."""
-    weighted = None if data is None else Weighted(data)
-    flat = flattened(call, weighted, data and data.x)
-    problem, x = flat.problem, _without_derivative(flat.x)
+    problem = flat.problem
+    x = flat.x
     with full_precision():
         # The function may read what no snapshot holds, such as a file that has since changed.
         expected = (spread.misfit / spread.deviation) ** 2 if problem.squares else 2 * fun
-        drift = jnp.abs(_height(problem, x, spread.deviation) - expected)
-        changed = drift > LOWER_MINIMUM + problem.precision.half * jnp.abs(expected)
+        drift = xp.abs(_height(problem, x, spread.deviation) - expected)
+        changed = drift > LOWER_MINIMUM + problem.precision.half * xp.abs(expected)
         valid = success & ~(changed & _has_profile(problem, spread))
-        given = flat.region, x, spread, spread.quantile(level), valid, jnp.int32(call.max_steps)
+        given = flat.region, x, spread, spread.quantile(level), valid, xp.int32(call.max_steps)
         distances = grouped_for(_distances, problem, x.size)(problem, given)
     box = flat.region.bounds(x)
-    below, above = jnp.split(distances, 2)
+    below, above = xp.split(distances, 2)
     # The sum would miss a bound by rounding.
-    lower = jnp.where(below >= x - box.lower, box.lower, x - below)
-    upper = jnp.where(above >= box.upper - x, box.upper, x + above)
-    return tuple(flat.variables.unflatten(end, others=False) for end in (lower, upper))
+    lower = xp.where(below >= x - box.lower, box.lower, x - below)
+    upper = xp.where(above >= box.upper - x, box.upper, x + above)
+    return tuple(Layout(call.start).unflatten(end, others=False) for end in (lower, upper))
+
+
+INTERVAL = Job(_prepare, _interval, returns_if_interrupted=False)

@@ -1,19 +1,21 @@
 """The covariance of fitted parameters, and quantiles for intervals."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.api.flatten import Flattened
-from arcjax._src.backend import meshes
+from arcjax._src.backend import arrays, meshes
 from arcjax._src.backend.config import own_modes
 from arcjax._src.backend.control import cond, fori_loop
+from arcjax._src.backend.namespace import running, xp
 from arcjax._src.linalg import gram, quotient, safe_norm
 from arcjax._src.linalg.factors import singular_directions
 from arcjax._src.linalg.precision import Precision
+from arcjax._src.tracing.variables import Layout
 
 # Beyond so many degrees of freedom, two terms of a series give Student's quantile to seven digits.
 MANY_DEGREES = 200
@@ -23,13 +25,13 @@ HIDDEN_SHARE = 0.1
 
 def root_of(squares: Array) -> Array:
     """The square root, with the derivative 0 at 0."""
-    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
 
 
 def length(vectors: Array) -> Array:
     """The norm along the last axis, in any range, with the derivative 0 at 0."""
-    unit = linalg.power_of_two(lax.stop_gradient(jnp.max(jnp.abs(vectors), -1, initial=0)))
-    return unit * root_of(jnp.sum((vectors / unit[..., None]) ** 2, -1))
+    unit = linalg.power_of_two(arrays.stop_gradient(xp.max(xp.abs(vectors), -1, initial=0)))
+    return unit * root_of(xp.sum((vectors / unit[..., None]) ** 2, -1))
 
 
 class Spread(NamedTuple):
@@ -43,7 +45,7 @@ class Spread(NamedTuple):
     rank: Array
     # The errors' standard deviation, and its estimate's degrees of freedom: infinite if known.
     deviation: Any = 1.0
-    dof: Any = jnp.inf
+    dof: Any = xp.inf
     scatter: Any = 1.0  # that of a new measurement, which differs from it under a robust loss
     misfit: Any = 0.0  # √χ²
 
@@ -59,28 +61,28 @@ class Spread(NamedTuple):
     def errors(self, gradients: Array) -> Array:
         """The standard errors of the quantities with these gradients."""
         errors = self.deviation * length(gradients / self.scale @ self.root)
-        return jnp.where(self.undetermined(gradients), jnp.inf, errors)
+        return xp.where(self.undetermined(gradients), xp.inf, errors)
 
     def covariance(self, free: Array) -> tuple[Array, Array]:
         """With the standard errors, which may be in the dtype's range where variances are not."""
-        unknown = self.undetermined(jnp.diag(self.scale)) & free
+        unknown = self.undetermined(xp.diag(self.scale)) & free
         unit, sizes = gram(self.root), self.deviation / self.scale
         unbounded = (unknown | unknown[:, None]) & free & free[:, None]
         return (
-            jnp.where(unbounded, jnp.inf, sizes * unit * sizes[:, None]),
-            jnp.where(unknown, jnp.inf, sizes * root_of(jnp.diagonal(unit))),
+            xp.where(unbounded, xp.inf, sizes * unit * sizes[:, None]),
+            xp.where(unknown, xp.inf, sizes * root_of(xp.diagonal(unit))),
         )
 
     def correlation(self) -> Array:
-        lengths, unknown = length(self.root), self.undetermined(jnp.diag(self.scale))
-        matrix = gram(self.root / jnp.where(lengths > 0, lengths, 1)[:, None])
-        matrix = jnp.where(unknown | unknown[:, None], jnp.nan, matrix)
-        return jnp.where(jnp.eye(len(matrix), dtype=bool), 1, matrix)
+        lengths, unknown = length(self.root), self.undetermined(xp.diag(self.scale))
+        matrix = gram(self.root / xp.where(lengths > 0, lengths, 1)[:, None])
+        matrix = xp.where(unknown | unknown[:, None], xp.nan, matrix)
+        return xp.where(xp.eye(len(matrix), dtype=bool), 1, matrix)
 
     def quantile(self, level: Any) -> Array:
         """The number of standard errors within which the truth lies with this probability."""
-        dof = jnp.asarray(self.dof, self.root.dtype)
-        return student_quantile(jnp.asarray(level, dof.dtype), jnp.where(dof > 0, dof, 1))
+        dof = xp.asarray(self.dof, self.root.dtype)
+        return student_quantile(xp.asarray(level, dof.dtype), xp.where(dof > 0, dof, 1))
 
 
 class Freedom(NamedTuple):
@@ -91,20 +93,23 @@ class Freedom(NamedTuple):
 
     @staticmethod
     def of(flat: Flattened, x: Array) -> "Freedom":
-        bounds, eq = flat.call.bounds, flat.problem.eq
-        free = jnp.ones(x.size, bool) if bounds is None else jnp.less(*bounds)
-        normals = [] if eq is None else [lax.stop_gradient(jax.jacfwd(eq)(x))]
+        box = flat.region.box
+        free = xp.ones(x.size, bool) if box is None else box.lower < box.upper
+        normals = []
+        if flat.problem.eq is not None:
+            oracle = dataclasses.replace(flat.problem.oracle, ineq=None)
+            normals.append(arrays.stop_gradient(oracle.constraint_jacobian(x, True).entries))
         if flat.region.kind == "simplex":
-            normals.append(jnp.ones((1, x.size), x.dtype))
-        return Freedom(free, jnp.concatenate(normals) if normals else None)
+            normals.append(xp.ones((1, x.size), x.dtype))
+        return Freedom(free, xp.concatenate(normals) if normals else None)
 
     def projector(self, scale: Array) -> Array:
-        allowed = jnp.diag(self.free.astype(scale.dtype))
+        allowed = xp.diag(self.free.astype(scale.dtype))
         if self.normals is None:
             return allowed
         normals = self.free * self.normals / scale
         normals = quotient(normals, safe_norm(normals)[:, None])
-        return allowed - jnp.linalg.pinv(normals) @ normals
+        return allowed - arrays.pinv(normals) @ normals
 
 
 def _spread(
@@ -115,44 +120,40 @@ def _spread(
     A size below the `noise` cannot be told from it.
     """
     directions = allowed @ directions
-    rank = jnp.sum(kept) - len(scale) + jnp.round(jnp.trace(allowed))
-    root = jnp.where(kept, directions / sizes, 0)
-    return Spread(
-        root, directions * ~kept, jnp.maximum(sizes, noise), scale, rank.astype(jnp.int32)
-    )
+    rank = xp.sum(kept) - len(scale) + xp.round(xp.trace(allowed))
+    root = xp.where(kept, directions / sizes, 0)
+    return Spread(root, directions * ~kept, xp.maximum(sizes, noise), scale, rank.astype(xp.int32))
 
 
 def from_jacobian(columns: Array, freedom: Freedom, precision: Precision) -> Spread:
     """From Jᵀ, without the digits that JᵀJ would lose."""
-    frozen = lax.stop_gradient(columns)
+    frozen = arrays.stop_gradient(columns)
     scale = safe_norm(frozen)
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = xp.where(scale > 0, scale, 1)
     allowed = freedom.projector(scale)
     rows = allowed @ (frozen / scale[:, None])
 
-    others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
+    others = xp.eye(len(scale), dtype=scale.dtype) - allowed
     directions, singular = singular_directions(rows, others)
     kept = singular > precision.rank * singular[0]
-    noise = precision.projection * jnp.maximum(singular[0], 1)
+    noise = precision.projection * xp.maximum(singular[0], 1)
     spread = _spread(directions, singular, kept, allowed, scale, noise)
     return _following(spread, gram(spread.root.T @ (columns / scale[:, None])))
 
 
 def from_hessian(hessian: Array, freedom: Freedom, precision: Precision) -> Spread:
     """From that of a negative log-likelihood. Where it does not curve up, nothing is determined."""
-    frozen = linalg.finite_or_zero(lax.stop_gradient(hessian))
-    scale = jnp.sqrt(jnp.abs(jnp.diagonal(frozen)))
-    scale = jnp.where(scale > 0, scale, 1)
+    frozen = linalg.finite_or_zero(arrays.stop_gradient(hessian))
+    scale = xp.sqrt(xp.abs(xp.diagonal(frozen)))
+    scale = xp.where(scale > 0, scale, 1)
     allowed, scaled = freedom.projector(scale), lambda matrix: matrix / scale / scale[:, None]
-    others = jnp.eye(len(scale), dtype=scale.dtype) - allowed
+    others = xp.eye(len(scale), dtype=scale.dtype) - allowed
     values, vectors = linalg.eigh(allowed @ scaled(frozen) @ allowed + others)
-    kept = values > precision.projection * jnp.maximum(values[-1], 1)
-    noise = jnp.sqrt(precision.rounding * jnp.maximum(values[-1], 1))
-    spread = _spread(vectors, jnp.sqrt(jnp.abs(values)), kept, allowed, scale, noise)
+    kept = values > precision.projection * xp.maximum(values[-1], 1)
+    noise = xp.sqrt(precision.rounding * xp.maximum(values[-1], 1))
+    spread = _spread(vectors, xp.sqrt(xp.abs(values)), kept, allowed, scale, noise)
     both_free = freedom.free & freedom.free[:, None]
-    return _following(
-        spread, spread.root.T @ scaled(jnp.where(both_free, hessian, 0)) @ spread.root
-    )
+    return _following(spread, spread.root.T @ scaled(xp.where(both_free, hessian, 0)) @ spread.root)
 
 
 def beside_bounds(hessian: Array, forces: Array, freedom: Freedom, precision: Precision) -> Array:
@@ -167,11 +168,11 @@ def beside_bounds(hessian: Array, forces: Array, freedom: Freedom, precision: Pr
     held = freedom.free & (forces != 0)
     others = from_hessian(hessian, freedom._replace(free=freedom.free & ~held), precision)
     scale = others.scale
-    coupling = jnp.where(held[:, None] & freedom.free, hessian / scale / scale[:, None], 0)
+    coupling = xp.where(held[:, None] & freedom.free, hessian / scale / scale[:, None], 0)
     complement = coupling * held - gram(coupling @ others.root)
-    values, vectors = linalg.eigh(lax.stop_gradient(complement))
+    values, vectors = linalg.eigh(arrays.stop_gradient(complement))
     downward = gram(vectors * (values < 0))
-    added = jnp.diag(held * (forces / scale) ** 2) - downward @ complement @ downward
+    added = xp.diag(held * (forces / scale) ** 2) - downward @ complement @ downward
     return hessian + scale[:, None] * added * scale
 
 
@@ -180,13 +181,15 @@ def _following(spread: Spread, curvature: Array) -> Spread:
 
     `curvature` is in the basis of `spread.root`, where its value is the identity.
     """
+    if running.host is not None:
+        return spread
     return spread._replace(root=_renormalized(spread.root, curvature)[0])
 
 
 @jax.custom_jvp
 def _renormalized(root: Array, curvature: Array) -> tuple[Array, Array]:
     """root·W and W, for a W with WWᵀ = curvature⁻¹."""
-    eye = jnp.eye(len(curvature), dtype=root.dtype)
+    eye = xp.eye(len(curvature), dtype=root.dtype)
     # Within `shard_map`, each output must differ between devices wherever its tangent does.
     return meshes.varying(meshes.varying_axes((root, curvature)), (root, eye))
 
@@ -199,27 +202,29 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Any,
     return (root, factor), (root @ change, factor @ change)
 
 
-def fields(flat: Flattened, spread: Spread, freedom: Freedom) -> dict[str, Any]:
+def fields(variables: Layout, spread: Spread, freedom: Freedom) -> dict[str, Any]:
     """Those of an `Estimate` that hold its uncertainty."""
     numbers = ("deviation", "dof", "scatter", "misfit")
-    spread = spread._replace(**{n: jnp.asarray(getattr(spread, n), flat.x.dtype) for n in numbers})
+    spread = spread._replace(
+        **{n: xp.asarray(getattr(spread, n), variables.dtype) for n in numbers}
+    )
     covariance, stderr = spread.covariance(freedom.free)
-    stderr = flat.variables.unflatten(stderr, others=False)
+    stderr = variables.unflatten(stderr, others=False)
     return {"stderr": stderr, "covariance": covariance, "rank": spread.rank, "_spread": spread}
 
 
 def student_quantile(level: Array, dof: Array) -> Array:
     """The t with P(|T| ≤ t) = level. An infinite `dof` gives the normal's."""
-    normal = jax.scipy.special.ndtri((1 + level) / 2)
-    few = jnp.minimum(dof, MANY_DEGREES)
+    normal = arrays.special().ndtri((1 + level) / 2)
+    few = xp.minimum(dof, MANY_DEGREES)
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = sum(bracket) / 2
-        tails = jax.scipy.special.betainc(few / 2, 0.5, few / (few + jnp.exp(2 * middle)))
+        tails = arrays.special().betainc(few / 2, 0.5, few / (few + xp.exp(2 * middle)))
         short = tails > 1 - level
-        return jnp.where(short, middle, bracket[0]), jnp.where(short, bracket[1], middle)
+        return xp.where(short, middle, bracket[0]), xp.where(short, bracket[1], middle)
 
-    exact = lambda: jnp.exp(fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
+    exact = lambda: xp.exp(fori_loop(0, 50, bisect, (0 * normal - 20, 0 * normal + 20))[0])
     # Abramowitz and Stegun, 26.7.5
     first, second = (normal**2 + 1) / 4, (5 * normal**4 + 16 * normal**2 + 3) / 96
     return cond(dof > few, lambda: normal * (1 + first / dof + second / dof**2), exact)

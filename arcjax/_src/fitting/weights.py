@@ -1,5 +1,6 @@
 """The weighted residuals of a model on data."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -64,6 +65,7 @@ class Weighted:
             )
         return self._weighted(prediction.squeeze() - self.y)
 
+    @functools.cached_property
     def variation(self) -> Array:
         """The norm of the residuals that the best constant leaves."""
         constant, values = self._weighted(jnp.ones_like(self.y)), self._weighted(self.y)
@@ -73,7 +75,7 @@ class Weighted:
     def resolution(self, precision: Precision) -> Array:
         """The most rounding in the residuals' norm that leaves the data's variation visible."""
         size = size_of(self._weighted(self.y))
-        most = jnp.maximum(precision.coarse * self.variation(), precision.half * size)
+        most = jnp.maximum(precision.coarse * self.variation, precision.half * size)
         return jnp.where(size > 0, most, jnp.inf)
 
     def _weighted(self, difference: Array) -> Array:

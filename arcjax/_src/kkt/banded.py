@@ -4,16 +4,21 @@ Short constraints go into the band. The border holds the long constraints, and t
 touch many others, such as a free final time.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.backend.arrays import sums_at, take
+from arcjax._src.backend.namespace import running
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
+from arcjax._src.kkt.general import General
 from arcjax._src.kkt.sparse import Elimination
 from arcjax._src.linalg.banded import band_factor, with_border
-from arcjax._src.linalg.matrices import Places, Sparse, sums_at, take
+from arcjax._src.linalg.matrices import Places, Sparse
 
 
 def _variable_order(entries: np.ndarray, size: int) -> tuple[np.ndarray, int]:
@@ -152,6 +157,10 @@ class Band(Elimination):
     def operations(self) -> int:
         return self.inner * (self.width + self.border + 1) ** 2
 
+    @functools.cached_property
+    def _general(self) -> General:
+        return General(self.colouring, narrow=self.precise)
+
     def _assemble(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Array:
         first, second = self.pairs
         weighted = jacobian.entries / take(dual, jacobian.places.rows)
@@ -166,6 +175,8 @@ class Band(Elimination):
         return sums_at(jnp.concatenate(terms), self.targets, total)
 
     def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:
+        if running.host is not None:  # Python would take far longer over each row than QDLDL.
+            return self._general.factor(hessian, jacobian, primal, dual)
         size = primal.size
         flat, inner = self._assemble(hessian, jacobian, primal, dual), self.inner
         factor = band_factor(flat[: self.in_band].reshape(inner, -1), self.blocks)

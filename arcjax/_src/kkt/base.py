@@ -5,11 +5,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.backend import autodiff
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import vmap
 from arcjax._src.core.problem import Problem
 from arcjax._src.linalg import Operator, identity
 from arcjax._src.linalg.matrices import Matrix
@@ -36,26 +35,6 @@ class Factored(NamedTuple):
 
     definite: Array  # whether H + diag(primal) + Aᵀdiag(dual)⁻¹A is
     solve: Callable[[Array, Array], tuple[Array, Array]]  # for rows of right sides, in two parts
-
-
-def first_order(problem: Problem, x: Array, weight: Any, multipliers: Array) -> Evaluation:
-    """The functions at x, for the Lagrangian weight·f − multipliersᵀc."""
-    value, gradient = jax.value_and_grad(problem.objective)(x)
-    values, pull = autodiff.vjp(problem.constraints, x)
-    return Evaluation(value, gradient, values, weight * gradient - pull(multipliers)[0])
-
-
-def linearized(
-    problem: Problem, x: Array, weight: Any, multipliers: Array
-) -> tuple[Evaluation, Callable[[Array], tuple[Array, Array]]]:
-    """The same, and v ↦ (Hv, Jv)."""
-
-    def conditions(y: Array) -> tuple[tuple[Array, Array], Evaluation]:
-        at = first_order(problem, y, weight, multipliers)
-        return (at.lagrangian, at.values), at
-
-    _, products, at = autodiff.linearize(conditions, x, has_aux=True)
-    return at, products
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +87,7 @@ def lifted(
     """The KKT solve, from one with the matrix that is left when the multipliers are eliminated."""
 
     def both(top: Array, bottom: Array) -> tuple[Array, Array]:
-        step = solve(top + jax.vmap(jacobian.pull)(bottom / dual))
-        return step, (bottom - jax.vmap(jacobian.push)(step)) / jnp.asarray(dual)
+        step = solve(top + vmap(jacobian.pull)(bottom / dual))
+        return step, (bottom - vmap(jacobian.push)(step)) / xp.asarray(dual)
 
     return both

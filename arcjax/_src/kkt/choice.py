@@ -1,6 +1,8 @@
 """The cheapest way to a step, from the problem's sizes and patterns."""
 
 import math
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 from jax import Array
@@ -48,10 +50,30 @@ def dense_algebra(problem: Problem, x: Array, rows: int) -> DenseAlgebra:
     return DenseAlgebra(problem, x.size)
 
 
-def _elimination(
-    problem: Problem, x: Array, hessian: Any, jacobian: Any, rival: float
+# For each problem's `patterns`. The host driver chooses on every call, and an ordering is costly.
+_chosen: weakref.WeakKeyDictionary[Callable[[], Any], dict[Any, Elimination | None]]
+_chosen = weakref.WeakKeyDictionary()
+
+
+def _elimination(problem: Problem, x: Array, curved: bool, rival: float) -> Elimination | None:
+    """The cheapest, if it takes fewer operations than its `rival`.
+
+    Unless the matrix is `curved`, a diagonal takes the Hessian's place.
+    """
+    known = _chosen.setdefault(problem.patterns, {})
+    if (curved, rival) not in known:
+        known[curved, rival] = _cheapest_elimination(problem, x, curved, rival)
+    return known[curved, rival]
+
+
+def _cheapest_elimination(
+    problem: Problem, x: Array, curved: bool, rival: float
 ) -> Elimination | None:
-    """The cheapest for these patterns, if it takes fewer operations than its `rival`."""
+    from scipy import sparse
+
+    hessian, jacobian = problem.patterns()
+    if not curved:
+        hessian = sparse.eye_array(x.size, dtype=bool, format="csr")
     if hessian is None or jacobian is None:
         return None
     colouring = Colouring(hessian, jacobian)
@@ -76,14 +98,9 @@ def _in_place_of_the_host(elimination: Elimination, x: Array, rows: int) -> Dens
 
 
 def matrix_free(problem: Problem, x: Array, rows: int) -> MatrixFree:
-    from scipy import sparse
-
     if rows <= FEW_ROWS and rows * max(problem.width, x.size) <= MOST_TANGENTS:
         return MatrixFree(problem, whole=rows > 0)
-    diagonal = sparse.eye_array(x.size, dtype=bool, format="csr")
-    return MatrixFree(
-        problem, False, _elimination(problem, x, diagonal, problem.patterns()[1], math.inf)
-    )
+    return MatrixFree(problem, False, _elimination(problem, x, False, math.inf))
 
 
 def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
@@ -94,6 +111,6 @@ def cheapest_algebra(problem: Problem, x: Array, rows: int) -> Algebra:
     dense = fits and (size <= USUALLY_DENSE or size <= largest and rows >= MANY_ROWS * size)
     if size > ALWAYS_DENSE or not fits:
         rival = size**2 * (size / 3 + rows) / LIBRARY_SPEED if dense else math.inf
-        if (elimination := _elimination(problem, x, *problem.patterns(), rival)) is not None:
+        if (elimination := _elimination(problem, x, True, rival)) is not None:
             return SparseAlgebra(problem, elimination, _in_place_of_the_host(elimination, x, rows))
     return DenseAlgebra(problem, size) if dense else matrix_free(problem, x, rows)

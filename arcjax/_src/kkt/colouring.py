@@ -1,17 +1,16 @@
 """A sparse Hessian and Jacobian from a few products (Curtis, Powell and Reid, 1974)."""
 
-import dataclasses
 import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from arcjax._src.backend import autodiff
-from arcjax._src.linalg import Operator, finite_or_zero
-from arcjax._src.linalg.matrices import Places, Sparse, take
+from arcjax._src.backend.arrays import one_hot, take
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
+from arcjax._src.linalg import finite_or_zero
+from arcjax._src.linalg.matrices import Places, Sparse
 
 # A row is long if it has over √n/2 entries, and over this many. At most so many are set apart.
 SHORT_ROW, MOST_LONG_ROWS = 24, 128
@@ -55,23 +54,23 @@ class Colouring:
         self.count = int(self.colours.max()) + 1
 
     def seeds(self, dtype: Any) -> Array:
-        return jax.nn.one_hot(self.colours, self.count, dtype=dtype, axis=0)
+        return one_hot(self.colours, self.count, dtype).T
 
     def hessian_from(self, images: Array) -> Sparse:
         """From its products with the `seeds`."""
-        rows, columns, (size, _) = dataclasses.astuple(self.hessian)
+        rows, columns, (size, _) = vars(self.hessian).values()
         mirrored = self.long_columns[rows]
         rows, columns = np.where(mirrored, columns, rows), np.where(mirrored, rows, columns)
         entries = take(images.ravel(), self.colours[columns] * size + rows)
         return Sparse(finite_or_zero(entries), self.hessian)
 
-    def jacobian_from(self, images: Array, constraints: Operator, x: Array) -> Sparse:
-        rows, columns, (height, size) = dataclasses.astuple(self.jacobian)
+    def jacobian_from(self, images: Array, oracle: Oracle, x: Array) -> Sparse:
+        rows, columns, (height, size) = vars(self.jacobian).values()
         known, places = images.ravel(), self.colours[columns] * height + rows
         if self.long_rows.any():
-            picks = jax.nn.one_hot(np.flatnonzero(self.long_rows), height, dtype=x.dtype)
-            (whole,) = jax.vmap(autodiff.vjp(constraints, x)[1])(picks)
+            picks = one_hot(np.flatnonzero(self.long_rows), height, x.dtype)
+            whole = oracle.constraint_rows(x, picks)
             apart = known.size + (np.cumsum(self.long_rows) - 1)[rows] * size + columns
-            known = jnp.concatenate([known, whole.ravel()])
+            known = xp.concatenate([known, whole.ravel()])
             places = np.where(self.long_rows[rows], apart, places)
         return Sparse(finite_or_zero(take(known, places)), self.jacobian)

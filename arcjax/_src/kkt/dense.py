@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from arcjax._src import linalg
-from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, lifted, linearized
+from arcjax._src.backend.namespace import xp
+from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, lifted
 from arcjax._src.kkt.sparse import Elimination
 from arcjax._src.linalg import factors
 from arcjax._src.linalg.matrices import Full, Sparse
@@ -24,12 +23,12 @@ class DenseAlgebra(Factoring):
         return self.size
 
     def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
-        evaluation, products = linearized(self.problem, x, weight, multipliers)
-        hessian, columns = jax.tree.map(linalg.finite_or_zero, linalg.as_matrix(products, x))
-        return evaluation._replace(hessian=Full(hessian), jacobian=Full(columns.T))
+        at, *images = self.problem.oracle.lagrangian_images(x, weight, multipliers, None)
+        hessian, columns = map(linalg.finite_or_zero, images)
+        return Evaluation(*at, hessian=Full(hessian), jacobian=Full(columns.T))
 
     def blank(self, x: Array, values: Array) -> tuple[Full, Full]:
-        zeros = lambda rows: Full(jnp.zeros((rows, x.size), x.dtype))
+        zeros = lambda rows: Full(xp.zeros((rows, x.size), x.dtype))
         return zeros(x.size), zeros(values.size)
 
     def factor(self, matrices: Matrices, primal: Array, dual: Array) -> Factored:
@@ -53,5 +52,5 @@ def _factor(
     factor = factors.dense_factor(matrix + linalg.eye(primal.size, dual.dtype) * primal)
     solve = lifted(jacobian, dual, lambda rows: factor.backward(factor.forward(rows)))
     # A NaN anywhere in the factor spreads to this solve.
-    last = factor.forward(jnp.asarray(np.eye(1, primal.size), dual.dtype))
-    return Factored(jnp.isfinite(jnp.sum(last)), solve)
+    last = factor.forward(xp.asarray(np.eye(1, primal.size), dual.dtype))
+    return Factored(xp.isfinite(xp.sum(last)), solve)

@@ -6,14 +6,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from arcjax._src.backend.arrays import sums_at, take
+from arcjax._src.backend.namespace import running, xp
 from arcjax._src.kkt.base import Factored
 from arcjax._src.kkt.colouring import Colouring, long_rows
 from arcjax._src.kkt.sparse import Elimination
-from arcjax._src.linalg.matrices import Sparse, sums_at, take
+from arcjax._src.linalg.matrices import Sparse
 
 
 def _call(function: Callable[..., Any], size: tuple[int, ...], *arrays: Array) -> Array:
@@ -23,6 +24,9 @@ def _call(function: Callable[..., Any], size: tuple[int, ...], *arrays: Array) -
     a callback's thread may not be in 64-bit mode.
     """
     dtype = arrays[0].dtype
+    if running.host is not None:
+        output = function(0, *(array.ravel() for array in arrays))
+        return xp.asarray(output, dtype).reshape(size)
 
     def on_host(*given: Any) -> np.ndarray:
         floats = [np.ascontiguousarray(part).view(dtype) for part in given]
@@ -115,10 +119,10 @@ class General(Elimination):
 
     def factor(self, hessian: Sparse, jacobian: Sparse, primal: Array, dual: Array) -> Factored:
         terms = [take(hessian.entries, self._upper), jacobian.entries, primal, -dual]
-        entries = sums_at(jnp.concatenate(terms), self._targets, self._matrix.nnz)
+        entries = sums_at(xp.concatenate(terms), self._targets, self._matrix.nnz)
 
         def solve(top: Array, bottom: Array) -> tuple[Array, Array]:
-            right = jnp.concatenate([top, bottom], axis=1)
+            right = xp.concatenate([top, bottom], axis=1)
             solution = _call(self._solve, right.shape, entries, right)
             return solution[:, : primal.size], -solution[:, primal.size :]
 

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
-from arcjax._src.kkt.base import Algebra, Evaluation, Matrices, first_order, linearized
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import vmap
+from arcjax._src.kkt.base import Algebra, Evaluation, Matrices
 from arcjax._src.kkt.sparse import Elimination
 from arcjax._src.linalg import Operator, factors, identity
-from arcjax._src.linalg.matrices import Full, Matrix, Products, Sparse, jacobian_of
+from arcjax._src.linalg.matrices import Full, Matrix, Products, Sparse
 from arcjax._src.linalg.precision import Precision
 
 
@@ -29,37 +29,37 @@ class MatrixFree(Algebra):
         return self.whole or self.elimination is not None
 
     def jacobian(self, x: Array) -> Matrix:
-        jacobian = jacobian_of(self.problem.constraints, x, self.whole)
+        jacobian = self.problem.oracle.constraint_jacobian(x, self.whole)
         if self.elimination is None:
             return jacobian
         colouring = self.elimination.colouring
-        images = jax.vmap(jacobian.push)(colouring.seeds(x.dtype))
-        return colouring.jacobian_from(images, self.problem.constraints, x)
+        assert isinstance(jacobian, Products)
+        images = vmap(jacobian.forward)(colouring.seeds(x.dtype))
+        return colouring.jacobian_from(images, self.problem.oracle, x)
 
     def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
-        at = first_order(self.problem, x, weight, multipliers)
+        at = Evaluation(*self.problem.oracle.lagrangian(x, weight, multipliers))
         return at._replace(jacobian=self.jacobian(x)) if self.preconditions else at
 
     def blank(self, x: Array, values: Array) -> tuple[None, Matrix | None]:
         if self.elimination is not None:
             return None, Sparse.zeros(self.elimination.colouring.jacobian, x)
-        return None, Full(jnp.zeros((values.size, x.size), x.dtype)) if self.whole else None
+        return None, Full(xp.zeros((values.size, x.size), x.dtype)) if self.whole else None
 
     def matrices(self, at: Evaluation, x: Array, weight: Any, multipliers: Array) -> Matrices:
-        products = linearized(self.problem, x, weight, multipliers)[1]
-        bend = lambda vector: products(vector)[0]
+        bend = self.problem.oracle.lagrangian_product(x, weight, multipliers)
         return Matrices(Products(bend, bend), at.jacobian or self.jacobian(x))
 
     def preconditioner(self, jacobian: Matrix, dual: Array) -> Operator:
         if isinstance(jacobian, Full):
-            matrix = factors.shifted(linalg.gram(jacobian.entries) + jnp.diag(dual))
+            matrix = factors.shifted(linalg.gram(jacobian.entries) + xp.diag(dual))
             inverse = factors.inverse_cholesky(matrix)
             return lambda right: linalg.dot(inverse.T, linalg.dot(inverse, right))
         if not isinstance(jacobian, Sparse) or self.elimination is None:
             return identity
-        ones = jnp.ones(jacobian.places.shape[1], dual.dtype)
+        ones = xp.ones(jacobian.places.shape[1], dual.dtype)
         diagonal = jacobian.row_norms(ones) ** 2 + dual
-        dual = jnp.where(diagonal > 0, dual + Precision.of(dual).half * diagonal, 1)
+        dual = xp.where(diagonal > 0, dual + Precision.of(dual).half * diagonal, 1)
         nothing = Sparse.zeros(self.elimination.colouring.hessian, dual)
         factored = self.elimination.factor(nothing, jacobian, ones, dual)
         return lambda right: factored.solve(0 * ones[None], right[None])[1][0]

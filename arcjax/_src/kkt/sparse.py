@@ -5,11 +5,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from arcjax._src.backend.control import by_platform
-from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, T, linearized
+from arcjax._src.kkt.base import Evaluation, Factored, Factoring, Matrices, T
 from arcjax._src.kkt.colouring import Colouring
 from arcjax._src.linalg.matrices import Sparse
 
@@ -46,10 +45,11 @@ class SparseAlgebra(Factoring):
 
     def evaluate(self, x: Array, weight: Any, multipliers: Array) -> Evaluation:
         colouring = self.elimination.colouring
-        at, products = linearized(self.problem, x, weight, multipliers)
-        bends, slopes = jax.vmap(products)(colouring.seeds(x.dtype))
-        jacobian = colouring.jacobian_from(slopes, self.problem.constraints, x)
-        return at._replace(hessian=colouring.hessian_from(bends), jacobian=jacobian)
+        oracle = self.problem.oracle
+        seeds = colouring.seeds(x.dtype)
+        at, bends, slopes = oracle.lagrangian_images(x, weight, multipliers, seeds)
+        jacobian = colouring.jacobian_from(slopes, oracle, x)
+        return Evaluation(*at, hessian=colouring.hessian_from(bends), jacobian=jacobian)
 
     def blank(self, x: Array, values: Array) -> tuple[Sparse, Sparse]:
         colouring = self.elimination.colouring

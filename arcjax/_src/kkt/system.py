@@ -7,10 +7,11 @@ A no full rank. Refinement takes that out again.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.arrays import rsqrt
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import vmap
 from arcjax._src.kkt.base import Factoring, Matrices
 from arcjax._src.linalg import Operator, dot
 from arcjax._src.linalg.precision import Precision, is_narrow
@@ -30,8 +31,8 @@ class Approximate(NamedTuple):
 
     def roughly(self, top: Array, bottom: Array) -> list[Array]:
         """One solve, without refinement."""
-        right = jnp.concatenate([top, bottom]) / self.units
-        return jnp.split(self.solve(right[None])[0], [top.size])
+        right = xp.concatenate([top, bottom]) / self.units
+        return xp.split(self.solve(right[None])[0], [top.size])
 
 
 def factor_kkt(
@@ -39,30 +40,30 @@ def factor_kkt(
 ) -> Approximate:
     """`curvature` is a typical one, and positive."""
     (hessian, jacobian), precision = matrices, Precision.of(primal)
-    stiffness = jnp.abs(hessian.diagonal()) + primal + curvature
-    compliance = jacobian.row_norms(jax.lax.rsqrt(stiffness)) ** 2
-    compliance = jnp.where(compliance > 0, compliance, 1 / curvature)
+    stiffness = xp.abs(hessian.diagonal()) + primal + curvature
+    compliance = jacobian.row_norms(rsqrt(stiffness)) ** 2
+    compliance = xp.where(compliance > 0, compliance, 1 / curvature)
     # Half of the digits go to each side: to the constraints, and to curvature along them. A chain
     # of k constraints needs a softening below 1/k², which float32 allows only in a precise factor.
     softening = precision.accuracy if algebra.precise else precision.half
     softened, rounding = dual + softening * compliance, PIVOT_ROUNDINGS * precision.rounding
-    penalty = 0 if algebra.precise else jacobian.column_norms(jax.lax.rsqrt(softened)) ** 2
+    penalty = 0 if algebra.precise else jacobian.column_norms(rsqrt(softened)) ** 2
     # What is added for Aᵀdiag(dual)⁻¹A hides as much negative curvature. In float32 that shows, so
     # there it is a single eps, and a step is checked too.
     hides = is_narrow(primal) and not algebra.precise
     floor = rounding * (stiffness + penalty * (precision.eps / rounding if hides else 1))
     factored = algebra.factor(matrices, primal + floor, softened)
-    units = jnp.sqrt(jnp.concatenate([stiffness, dual + compliance]))
+    units = xp.sqrt(xp.concatenate([stiffness, dual + compliance]))
 
     def solve(rows: Array) -> Array:
-        top, bottom = jnp.split(rows * units, [primal.size], axis=1)
-        return jnp.concatenate(factored.solve(top, bottom), axis=1)
+        top, bottom = xp.split(rows * units, [primal.size], axis=1)
+        return xp.concatenate(factored.solve(top, bottom), axis=1)
 
     def is_definite_along(step: Array) -> Array | bool:
         if not hides:
             return True
         image = hessian.push(step) + (primal + rounding * stiffness) * step
-        return dot(step, image) + jnp.sum(jacobian.push(step) ** 2 / softened) >= 0
+        return dot(step, image) + xp.sum(jacobian.push(step) ** 2 / softened) >= 0
 
     return Approximate(factored.definite, is_definite_along, solve, units, compliance, softening)
 
@@ -77,15 +78,15 @@ def solve_kkt(
     """The steps and the multipliers' changes, for each row of the right sides."""
     (hessian, jacobian), (primal, dual), size = matrices, diagonals, right[0].shape[1]
     precision = Precision.of(primal)
-    dual += factor.softening**1.5 * factor.compliance  # Inconsistent rows then have a solution too.
+    dual = (
+        dual + factor.softening**1.5 * factor.compliance
+    )  # Inconsistent rows then have a solution too.
 
     def product(vector: Array) -> Array:
         step, change = vector[:size], vector[size:]
         top = hessian.push(step) + primal * step - jacobian.pull(change)
-        return jnp.concatenate([top, jacobian.push(step) + dual * change]) / factor.units
+        return xp.concatenate([top, jacobian.push(step) + dual * change]) / factor.units
 
-    rows, wanted = jnp.concatenate(right, axis=1) / factor.units, factor.definite & wanted
-    solution = refine(
-        jax.vmap(product), factor.solve, rows, precision.projection, MOST_ROUNDS, wanted
-    )
-    return jnp.split(solution, [size], axis=1)
+    rows, wanted = xp.concatenate(right, axis=1) / factor.units, factor.definite & wanted
+    solution = refine(vmap(product), factor.solve, rows, precision.projection, MOST_ROUNDS, wanted)
+    return xp.split(solution, [size], axis=1)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.backend.arrays import take
 from arcjax._src.backend.control import by_platform, on_each_platform, scan
 from arcjax._src.linalg import Operator, cyclic_reduction, eigh, quotient
 from arcjax._src.linalg.cyclic_reduction import Level
-from arcjax._src.linalg.matrices import take
 
 
 class BandFactor(NamedTuple):

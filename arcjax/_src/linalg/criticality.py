@@ -5,11 +5,12 @@ At third order, ∇³f must vanish where the Hessian does (Anandkumar and Ge, 20
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend import arrays
 from arcjax._src.backend.control import fori_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import dot, quotient, safe_norm
 from arcjax._src.linalg.precision import Precision
 
@@ -26,18 +27,20 @@ class Criticality(NamedTuple):
 def criticality(derivatives: tuple[Array, ...], curvature_tol: Array | float) -> Criticality:
     """From the derivatives of orders 1 and 2, or 1 to 3. One that is not finite gives NaN."""
     gradient, hessian, *third = derivatives
-    values, vectors = jnp.linalg.eigh(linalg.finite_or_zero(hessian))
-    slope, poison = safe_norm(gradient), jnp.where(jnp.isfinite(hessian).all(), 0, jnp.nan)
-    measures, part = [slope, jnp.maximum(-values[0], 0) + poison], None
+    values, vectors = arrays.eigh(linalg.finite_or_zero(hessian))
+    slope, poison = safe_norm(gradient), xp.where(xp.isfinite(hessian).all(), 0, xp.nan)
+    measures, part = [slope, xp.maximum(-values[0], 0) + poison], None
     if third:
         # Near an inflection, λ² = 2‖∇f‖‖∇³f‖. Twice that leaves a margin.
-        vanishing = 2 * jnp.sqrt(slope) * jnp.sqrt(safe_norm(third[0].ravel()))
+        vanishing = 2 * xp.sqrt(slope) * xp.sqrt(safe_norm(third[0].ravel()))
         rounding = Precision.of(hessian).rounding * linalg.largest(values)
-        flat = vectors * (values <= jnp.maximum(vanishing, jnp.maximum(curvature_tol, rounding)))
+        flat = vectors * (values <= xp.maximum(vanishing, xp.maximum(curvature_tol, rounding)))
         projector = linalg.matmul(flat, flat.T)
-        part = jnp.einsum("ijk,ia,jb,kc->abc", third[0], projector, projector, projector)
+        part = xp.einsum(
+            "ijk,ia,jb,kc->abc", third[0], projector, projector, projector, optimize=True
+        )
         measures.append(safe_norm(part.ravel()) + poison)
-    return Criticality(jnp.stack(measures), vectors[:, 0], part)
+    return Criticality(xp.stack(measures), vectors[:, 0], part)
 
 
 def steepest_direction(tensor: Array) -> Array:
@@ -46,5 +49,5 @@ def steepest_direction(tensor: Array) -> Array:
     tensor = quotient(tensor, safe_norm(tensor.ravel()))
     contracted = lambda u: dot(dot(tensor, u), u)
     start = unit(contracted(linalg.generic_vector(len(tensor), tensor.dtype)))
-    start = jnp.where(dot(contracted(start), start) < 0, -start, start)
+    start = xp.where(dot(contracted(start), start) < 0, -start, start)
     return fori_loop(0, POWER_ITERATIONS, lambda _, u: unit(contracted(u) + 2 * u), start)

@@ -7,11 +7,11 @@ estimated from generic vectors, as by Bradley and Murray (2011).
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import computed_once, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator
 
 # Products in a thorough sweep, and in the glance that shows whether one is needed.
@@ -57,20 +57,20 @@ def equilibrate(
             seed + last.products,
         )
         level = linalg.typical(rows)
-        relative = jnp.where(rows > 0, jnp.fmax(rows, floor(last.scale, level)) / level, 1)
-        band = jnp.where(last.probes < PROBES, tolerated, BALANCED)
-        balanced = jnp.all((relative < band) & (relative * band > 1))
+        relative = xp.where(rows > 0, xp.fmax(rows, floor(last.scale, level)) / level, 1)
+        band = xp.where(last.probes < PROBES, tolerated, BALANCED)
+        balanced = xp.all((relative < band) & (relative * band > 1))
         keep = balanced & (last.probes < PROBES)
         products = last.products + probes
         return Sweep(
-            jnp.where(keep, last.scale, last.scale * jnp.sqrt(relative)),
+            xp.where(keep, last.scale, last.scale * xp.sqrt(relative)),
             level,
-            jnp.sqrt(rows) * last.scale,
-            jnp.where(balanced | (products >= MOST_SWEEPS * PROBES), 0, PROBES),
+            xp.sqrt(rows) * last.scale,
+            xp.where(balanced | (products >= MOST_SWEEPS * PROBES), 0, PROBES),
             products,
         )
 
     start = Sweep(
-        scale, jnp.ones((), scale.dtype), 0 * scale, jnp.int32(wanted * glance), jnp.int32(0)
+        scale, xp.ones((), scale.dtype), 0 * scale, xp.int32(wanted * glance), xp.int32(0)
     )
     return while_loop(lambda last: last.probes > 0, sweep, start)

@@ -1,14 +1,17 @@
 """Cholesky factors of dense, Gram and tridiagonal matrices."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend import arrays
+from arcjax._src.backend.arrays import cholesky, entry, overwritten
 from arcjax._src.backend.control import by_platform, computed_once, fori_loop, rarely
+from arcjax._src.backend.namespace import running, xp
 from arcjax._src.linalg import Operator, dot, gram, matmul
 from arcjax._src.linalg.precision import Precision
 
@@ -29,30 +32,23 @@ class Factor(NamedTuple):
     backward: Operator
 
 
-def cholesky(matrix: Array) -> Array:
-    """The lower factor; NaN unless the matrix is positive definite."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
 def triangular_factor(lower: Array) -> Factor:
     def solve(transpose: bool) -> Operator:
         # Solving from the left with the transposed rows gives LAPACK its own memory layout.
-        return lambda rows: (
-            lax.linalg.triangular_solve(
-                lower, rows.T, left_side=True, lower=True, transpose_a=transpose
-            ).T
-        )
+        return lambda rows: arrays.solve_lower(lower, rows.T, transpose).T
 
     return Factor(True, solve(False), solve(True))
 
 
 def _inverse(lower: Array) -> Array:
-    eye = jnp.eye(len(lower), dtype=lower.dtype)
-    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+    eye = xp.eye(len(lower), dtype=lower.dtype)
+    return arrays.solve_lower(lower, eye)
 
 
 def _by_size(size: int, eliminated: Callable[[], Array], library: Callable[[], Array]) -> Array:
     """The first where a factor is L⁻¹, from array operations, and else the second, for L."""
+    if running.host is not None:
+        return library()
     if size <= UNROLLED_UP_TO:
         return eliminated()
     return by_platform(library, eliminated) if size <= ACCELERATED_UP_TO else library()
@@ -71,18 +67,14 @@ def _eliminated(matrix: Array) -> Array:
     def eliminate(k: Array, matrix: Array) -> Array:
         """LDLᵀ in place: each cleared column takes the entries that the identity's would."""
         # LLVM vectorizes products with these masks, where a select would become a branch.
-        line, unit, below = computed_once(_at(matrix, k)), _at(eye, k), _at(lower.T, k)
-        column, row = line * below * (1 / _at(line, k)), line * (1 - unit) + unit
-        return matrix * (1 - jnp.outer(below, unit)) - jnp.outer(column, row)
+        line, unit, below = computed_once(entry(matrix, k)), entry(eye, k), entry(lower.T, k)
+        column, row = line * below * (1 / entry(line, k)), line * (1 - unit) + unit
+        return matrix * (1 - xp.outer(below, unit)) - xp.outer(column, row)
 
     unroll = PIVOTS_PER_TRIP if size > UNROLLED_UP_TO else None
     table = fori_loop(np.int32(0), np.int32(size - 1), eliminate, matrix, unroll)
-    roots = computed_once(jnp.sqrt(linalg.diagonal(table)))  # XLA's own 1/√ is slower.
+    roots = computed_once(xp.sqrt(linalg.diagonal(table)))  # XLA's own 1/√ is slower.
     return (table * lower + eye) * (1 / roots)[:, None]
-
-
-def _at(array: Any, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
 
 
 def _from_stored(stored: Array) -> Factor:
@@ -104,8 +96,8 @@ def dense_factor(matrix: Array) -> Factor:
 
 def shifted(product: Array) -> Array:
     """RRᵀ, with a shift that rounding cannot make indefinite."""
-    diagonal = jnp.abs(linalg.diagonal(product))
-    shift = jnp.where(diagonal > 0, _shift(product) * diagonal, 1)
+    diagonal = xp.abs(linalg.diagonal(product))
+    shift = xp.where(diagonal > 0, _shift(product) * diagonal, 1)
     return product + linalg.eye(len(product), product.dtype) * shift
 
 
@@ -119,7 +111,7 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
     Where forming RRᵀ lost too many digits, a second pass makes this shifted Cholesky QR (Fukaya et
     al., 2020). Unlike Householder QR, it only sums along the rows, so sharded data stay in place.
     """
-    diagonal = jnp.abs(linalg.diagonal(matrix))
+    diagonal = xp.abs(linalg.diagonal(matrix))
 
     def stored(inverted: bool) -> Array:
         first = (_eliminated if inverted else cholesky)(shifted(matrix))
@@ -130,10 +122,10 @@ def gram_factor(matrix: Array, rows: Array, weights: Array, remainder: Array) ->
             least = 16 * Precision.of(rows).rounding * _shift(matrix)
             floor = linalg.eye(len(rows), rows.dtype) * least * diagonal
             second = gram(matmul(inverse * weights, rows))
-            second += matmul(matmul(inverse, remainder + floor), inverse.T)
+            second = second + matmul(matmul(inverse, remainder + floor), inverse.T)
             return matmul(_eliminated(second), first) if inverted else first @ cholesky(second)
 
-        unsound = jnp.any(pivots < SOUND * _shift(matrix) * diagonal)
+        unsound = xp.any(pivots < SOUND * _shift(matrix) * diagonal)
         return rarely(unsound, second_pass, first, first)
 
     return _from_stored(_by_size(len(rows), lambda: stored(True), lambda: stored(False)))
@@ -146,10 +138,10 @@ def singular_directions(rows: Array, others: Array) -> tuple[Array, Array]:
     """
     inverse = inverse_cholesky(shifted(gram(rows)))
     values, vectors = linalg.eigh(gram(inverse @ rows))
-    root = vectors * jnp.sqrt(jnp.maximum(values, 0))
-    square = lax.linalg.triangular_solve(inverse, root, left_side=True, lower=True)
-    square = linalg.finite_or_zero(jnp.concatenate([square, others], axis=1))
-    directions, singular, _ = jnp.linalg.svd(square, full_matrices=False)
+    root = vectors * xp.sqrt(xp.maximum(values, 0))
+    square = arrays.solve_lower(inverse, root)
+    square = linalg.finite_or_zero(xp.concatenate([square, others], axis=1))
+    directions, singular, _ = arrays.svd(square)
     return directions, singular
 
 
@@ -159,15 +151,15 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
     The loops touch only scalars, so XLA compiles each to one native loop on the CPU.
     """
 
-    def put(array: Array, i: Array, value: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
+    if running.host is not None:
+        return _tridiagonal_by_lapack(diagonal, below, int(size))
 
     def pivot(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         reciprocals, last = carry
-        last = 1 / jnp.sqrt(_at(diagonal, i) - (_at(below, i) * last) ** 2)
-        return put(reciprocals, i, last), last
+        last = 1 / xp.sqrt(entry(diagonal, i) - (entry(below, i) * last) ** 2)
+        return overwritten(reciprocals, i, last), last
 
-    zero = jnp.zeros_like(diagonal)
+    zero = xp.zeros_like(diagonal)
     reciprocals, last = fori_loop(0, size, pivot, (zero, zero[0]))
 
     def sweep(rows: Array, downward: bool) -> Array:
@@ -175,13 +167,30 @@ def tridiagonal_factor(diagonal: Array, below: Array, size: Array) -> Factor:
             solved, pending = carry
             i = count if downward else size - 1 - count
             if downward:
-                entry = (_at(rows.T, i) - _at(below, i) * pending) * _at(reciprocals, i)
-                return put(solved, i, entry), entry * _at(reciprocals, i)
-            entry = (_at(rows.T, i) - _at(reciprocals, i) * pending) * _at(reciprocals, i)
-            return put(solved, i, entry), entry * _at(below, i)
+                value = (entry(rows.T, i) - entry(below, i) * pending) * entry(reciprocals, i)
+                return overwritten(solved, i, value), value * entry(reciprocals, i)
+            value = (entry(rows.T, i) - entry(reciprocals, i) * pending) * entry(reciprocals, i)
+            return overwritten(solved, i, value), value * entry(below, i)
 
-        start = jnp.zeros_like(rows.T), jnp.zeros_like(rows[:, 0])
+        start = xp.zeros_like(rows.T), xp.zeros_like(rows[:, 0])
         return fori_loop(0, size, substitute, start)[0].T
 
-    definite = jnp.isfinite(last) & (last > 0)
+    definite = xp.isfinite(last) & (last > 0)
     return Factor(definite, lambda rows: sweep(rows, True), lambda rows: sweep(rows, False))
+
+
+def _tridiagonal_by_lapack(diagonal: Array, below: Array, size: int) -> Factor:
+    """The same on the host, where a loop over scalars is slow."""
+    band = np.stack([diagonal[:size], np.append(below[1:size], 0 * below[0])[:size]])
+    lower, failure = arrays.lapack("pbtrf", band.dtype)(band, lower=True) if size else (band, 1)
+    definite = np.bool_(not failure) & np.isfinite(lower).all()
+
+    def solve(transpose: str, rows: Array) -> Any:
+        solved = np.zeros_like(rows)
+        solved[:, :size] = np.nan
+        if definite:
+            routine = arrays.lapack("tbtrs", band.dtype)
+            solved[:, :size] = routine(lower, rows[:, :size].T, uplo="L", trans=transpose)[0].T
+        return solved
+
+    return Factor(definite, functools.partial(solve, "N"), functools.partial(solve, "T"))

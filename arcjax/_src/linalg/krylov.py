@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.backend.arrays import overwritten, replaced
 from arcjax._src.backend.control import cond, fori_loop, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, dot, finite_or_zero, identity, quotient
 
 
@@ -18,11 +19,11 @@ class Recurrence(NamedTuple):
 
     def norm(self, vector: Array) -> Array:
         """0 unless it is finite."""
-        return finite_or_zero(jnp.sqrt(jnp.maximum(dot(vector, self.precondition(vector)), 0)))
+        return finite_or_zero(xp.sqrt(xp.maximum(dot(vector, self.precondition(vector)), 0)))
 
     def normalize(self, vector: Array) -> tuple[Array, Array]:
         size = self.norm(vector)
-        return jnp.where(size > 0, vector * quotient(1, size), 0), size
+        return xp.where(size > 0, vector * quotient(1, size), 0), size
 
     def image(
         self, previous: Array, current: Array, beta: Array, inverse: Array | float = 1.0
@@ -52,20 +53,21 @@ class Basis(NamedTuple):
 
 
 def empty_basis(like: Array, longest: int, kept: int) -> Basis:
-    scalars, zero = jnp.zeros(longest + 1, like.dtype), jnp.zeros_like(like)
+    alphas = xp.zeros(longest + 1, like.dtype)
+    zero = xp.zeros_like(like)
     # The spare last row takes the writes that come once the others are full.
-    vectors = jnp.zeros((kept + 1, like.size), like.dtype)
-    return Basis(jnp.int32(0), scalars, scalars, vectors, zero, zero)
+    vectors = xp.zeros((kept + 1, like.size), like.dtype)
+    return Basis(xp.int32(0), alphas, xp.zeros_like(alphas), vectors, zero, zero)
 
 
 def restart(basis: Basis, recurrence: Recurrence, start: Array, keep: Array) -> Basis:
     """Begin again from `start`, except where `keep` holds."""
     current, size = recurrence.normalize(start)
     return basis._replace(
-        size=jnp.where(keep, basis.size, 0),
-        betas=basis.betas.at[0].set(jnp.where(keep, basis.betas[0], size)),
-        previous=jnp.where(keep, basis.previous, 0),
-        current=jnp.where(keep, basis.current, current),
+        size=xp.where(keep, basis.size, 0),
+        betas=replaced(basis.betas, 0, xp.where(keep, basis.betas[0], size)),
+        previous=xp.where(keep, basis.previous, 0),
+        current=xp.where(keep, basis.current, current),
     )
 
 
@@ -74,9 +76,9 @@ def extend(basis: Basis, recurrence: Recurrence) -> Basis:
     following, alpha, beta = recurrence.advance(basis.previous, current, basis.betas[k])
     return Basis(
         k + 1,
-        lax.dynamic_update_index_in_dim(basis.alphas, alpha, k, 0),
-        lax.dynamic_update_index_in_dim(basis.betas, beta, k + 1, 0),
-        lax.dynamic_update_index_in_dim(basis.vectors, current, k, 0),
+        overwritten(basis.alphas, k, alpha),
+        overwritten(basis.betas, k + 1, beta),
+        overwritten(basis.vectors, k, current),
         current,
         following,
     )
@@ -92,9 +94,9 @@ def combine(
     kept = basis.vectors.shape[0] - 1
     total = fori_loop(
         0,
-        jnp.minimum(count, kept),
+        xp.minimum(count, kept),
         lambda i, total: total + weights[i] * basis.vectors[i],
-        jnp.zeros_like(basis.current),
+        xp.zeros_like(basis.current),
     )
     if kept < basis.alphas.size - 1:
 
@@ -104,8 +106,8 @@ def combine(
             return i + 1, current, following, total + weights[i] * following
 
         def second_pass() -> Array:
-            start = jnp.int32(kept), basis.vectors[kept - 2], basis.vectors[kept - 1], total
+            start = xp.int32(kept), basis.vectors[kept - 2], basis.vectors[kept - 1], total
             return while_loop(lambda carry: carry[0] < count, rebuild, start)[3]
 
         total = cond(count > kept, second_pass, lambda: total)
-    return recurrence.precondition(total), jnp.maximum(count - kept, 0)
+    return recurrence.precondition(total), xp.maximum(count - kept, 0)

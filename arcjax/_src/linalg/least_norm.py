@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import jax
 from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend import arrays
 from arcjax._src.backend.control import fori_loop, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, norm, quotient
 from arcjax._src.linalg.krylov import Recurrence
 from arcjax._src.linalg.precision import Precision
@@ -19,27 +21,27 @@ def balancing(matrix: Array) -> Array:
     """Factors for the rows and columns that leave 1 as the largest entry of each."""
 
     def equilibrate(_: int, scale: Array) -> Array:  # Ruiz (2001)
-        largest = jnp.max(jnp.abs(matrix) * scale, axis=1) * scale
-        return scale * quotient(1, jnp.sqrt(largest), 1)
+        largest = xp.max(xp.abs(matrix) * scale, axis=1) * scale
+        return scale * quotient(1, xp.sqrt(largest), 1)
 
-    diagonal = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
+    diagonal = xp.sqrt(xp.abs(xp.diagonal(matrix)))
     return fori_loop(0, 8, equilibrate, quotient(1, diagonal, 1))
 
 
 def without_directions(columns: Array, unwanted: Array) -> Operator:
     """The orthogonal projection that removes the span of the `unwanted` columns."""
-    order = jnp.argsort(~unwanted)
-    null = jnp.linalg.qr(columns[:, order])[0] * unwanted[order]
+    order = xp.argsort(~unwanted)
+    null = jax.numpy.linalg.qr(columns[:, order])[0] * unwanted[order]
     return lambda vector: vector - null @ (vector @ null)
 
 
 def pseudo_inverse(matrix: Array, scale: Array, precision: Precision) -> Operator:
     """The rank is judged under a `balancing` scale, so that units do not decide it."""
-    values, vectors = jnp.linalg.eigh(linalg.finite_or_zero(matrix * scale * scale[:, None]))
-    kept = jnp.abs(values) > 4 * len(matrix) * precision.rounding * linalg.largest(values)
-    vectors *= scale[:, None]
+    values, vectors = arrays.eigh(linalg.finite_or_zero(matrix * scale * scale[:, None]))
+    kept = xp.abs(values) > 4 * len(matrix) * precision.rounding * linalg.largest(values)
+    vectors = vectors * scale[:, None]
     in_range = without_directions(vectors, ~kept)
-    inverse = jnp.where(kept, 1 / values, 0)
+    inverse = xp.where(kept, 1 / values, 0)
     return lambda right: in_range(vectors @ (inverse * (in_range(right) @ vectors)))
 
 
@@ -72,14 +74,14 @@ def minres(product: Operator, right: Array, precision: Precision, settle: bool =
         cos_older, sin_older, cos, sin = state.rotations
         far, lifted = sin_older * state.beta, cos_older * state.beta
         near, diagonal = cos * lifted + sin * alpha, cos * alpha - sin * lifted
-        size = jnp.maximum(state.size, jnp.hypot(alpha, beta))
+        size = xp.maximum(state.size, xp.hypot(alpha, beta))
         # ‖Ar‖/‖r‖: where it vanishes, what is left of the residual is outside the range.
-        reducible = jnp.hypot(diagonal, cos * beta) > precision.accuracy * size
-        pivot = jnp.where(reducible, jnp.hypot(diagonal, beta), jnp.inf)
+        reducible = xp.hypot(diagonal, cos * beta) > precision.accuracy * size
+        pivot = xp.where(reducible, xp.hypot(diagonal, beta), xp.inf)
         direction = (current - near * old - far * older) / pivot
         residual = -beta / pivot * state.residual
         solution = state.solution + diagonal / pivot * state.residual * direction
-        met = jnp.abs(residual) <= state.target
+        met = xp.abs(residual) <= state.target
         still = norm(solution - state.earlier) <= 4 * precision.coarse * norm(solution)
         exhausted = beta <= precision.half * pivot  # the Krylov space, or all of it that helps
         settled = met & (still | exhausted) if settle else met
@@ -92,13 +94,13 @@ def minres(product: Operator, right: Array, precision: Precision, settle: bool =
             residual,
             size,
             ~settled * (state.remaining - 1),
-            jnp.where(met, solution, state.earlier),
-            jnp.where(met, jnp.abs(residual) / STAGE, state.target),
+            xp.where(met, solution, state.earlier),
+            xp.where(met, xp.abs(residual) / STAGE, state.target),
             settled,
         )
 
-    zeros, zero = jnp.zeros_like(right), jnp.zeros_like(length)
-    most = jnp.int32(20 * right.size) * (length > 0)
+    zeros, zero = xp.zeros_like(right), xp.zeros_like(length)
+    most = xp.int32(20 * right.size) * (length > 0)
     start = _Minres(
         zeros,
         (zeros, first),
@@ -113,4 +115,4 @@ def minres(product: Operator, right: Array, precision: Precision, settle: bool =
         length == 0,
     )
     end = while_loop(lambda state: state.remaining > 0, advance, start)
-    return jnp.where(end.settled, end.solution, jnp.nan) if settle else end.solution
+    return xp.where(end.settled, end.solution, xp.nan) if settle else end.solution

@@ -5,21 +5,22 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src import linalg
 from arcjax._src.backend import autodiff
+from arcjax._src.backend.arrays import sums_at, take
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import pytree, query, static, vmap
 from arcjax._src.linalg import Operator, dot
 
 # Products for the norms of an operator's rows, and the band in which such estimates count as equal.
 ROW_PROBES, ROW_BAND = 8, 3
 
 
-class Matrix(eqx.Module):
+class Matrix(abc.ABC):
     @abc.abstractmethod
     def push(self, vector: Array) -> Array: ...
 
@@ -43,6 +44,7 @@ class Matrix(eqx.Module):
         return 0.0
 
 
+@pytree
 class Full(Matrix):
     entries: Array
 
@@ -82,23 +84,14 @@ class Places:
         return Places(entries.row.astype(np.int32), entries.col.astype(np.int32), pattern.shape)
 
 
-def take(vector: Array, places: np.ndarray) -> Array:
-    """`vector[places]`, without the kernels that check and wrap indices."""
-    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def sums_at(values: Array, places: np.ndarray, size: int) -> Array:
-    zeros = jnp.zeros(size, values.dtype)
-    return zeros.at[places].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
+@pytree
 class Sparse(Matrix):
     entries: Array
-    places: Places = eqx.field(static=True)
+    places: Places = static()
 
     @staticmethod
     def zeros(places: Places, like: Array) -> "Sparse":
-        return Sparse(jnp.zeros(places.rows.size, like.dtype), places)
+        return Sparse(xp.zeros(places.rows.size, like.dtype), places)
 
     def _by_row(self, terms: Array) -> Array:
         return sums_at(terms, self.places.rows, self.places.shape[0])
@@ -117,10 +110,10 @@ class Sparse(Matrix):
         return Sparse(take(rows, at.rows) * self.entries * take(columns, at.columns), at)
 
     def row_norms(self, columns: Array) -> Array:
-        return jnp.sqrt(self._by_row((self.entries * take(columns, self.places.columns)) ** 2))
+        return xp.sqrt(self._by_row((self.entries * take(columns, self.places.columns)) ** 2))
 
     def column_norms(self, rows: Array) -> Array:
-        return jnp.sqrt(self._by_column((self.entries * take(rows, self.places.rows)) ** 2))
+        return xp.sqrt(self._by_column((self.entries * take(rows, self.places.rows)) ** 2))
 
     def diagonal(self) -> Array:
         """The pattern must hold all of it."""
@@ -132,6 +125,7 @@ class Sparse(Matrix):
         return sums_at(self.entries, places, height * width).reshape(height, width)
 
 
+@pytree
 class Products(Matrix):
     """Its norms are estimates, good to a small factor."""
 
@@ -145,32 +139,37 @@ class Products(Matrix):
         return self.backward(weights)
 
     def scaled(self, rows: Array, columns: Array) -> "Products":
-        return Products(
-            lambda v: rows * self.push(columns * v), lambda y: columns * self.pull(rows * y)
-        )
+        forward = Partial(_between, rows, self.forward, columns)
+        return Products(forward, Partial(_between, columns, self.backward, rows))
 
     def row_norms(self, columns: Array) -> Array:
-        return _estimated_norms(self.push, columns)
+        return _estimated_norms(self.forward, columns)
 
     def column_norms(self, rows: Array) -> Array:
-        return _estimated_norms(self.pull, rows)
+        return _estimated_norms(self.backward, rows)
+
+
+def _between(left: Array, product: Operator, right: Array, vector: Array) -> Array:
+    return left * product(right * vector)
 
 
 def _estimated_norms(product: Callable[[Array], Array], sizes: Array) -> Array:
     probes = linalg.generic_vector(ROW_PROBES * sizes.size, sizes.dtype).reshape(ROW_PROBES, -1)
-    images = jax.vmap(product)(probes * sizes)
+    images = vmap(lambda probe: product(probe * sizes))(probes)
     norms = linalg.finite_or_zero(linalg.norm(images.T)) * (3 / ROW_PROBES) ** 0.5
     return (norms > 0) * linalg.typical(norms) * linalg.outliers(norms, ROW_BAND)
 
 
 def jacobian_of(function: Operator, x: Array, dense: bool) -> Full | Products:
-    value, push = autodiff.linearize(function, x)
-    transpose = autodiff.linear_transpose(push, x)
+    return (
+        _whole_jacobian(function, x)
+        if dense
+        else Products(*autodiff.both_products(function, x)[1:])
+    )
 
-    def pull(weights: Array) -> Array:
-        return transpose(weights)[0]
 
-    if not dense:
-        return Products(push, pull)
+@query
+def _whole_jacobian(function: Operator, x: Array) -> Full:
+    value, push, pull = autodiff.both_products(function, x)
     entries = linalg.as_matrix(pull, value) if value.size < x.size else linalg.as_matrix(push, x).T
     return Full(linalg.finite_or_zero(entries))

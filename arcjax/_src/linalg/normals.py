@@ -2,12 +2,13 @@
 
 import abc
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend import arrays
 from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, dot, norm, quotient
 from arcjax._src.linalg.matrices import Matrix
 from arcjax._src.linalg.precision import Precision
@@ -31,12 +32,12 @@ class DenseNormals(Normals):
     """By a truncated singular value decomposition."""
 
     def __init__(self, matrix: Array) -> None:
-        left, values, right = lax.linalg.svd(matrix, full_matrices=False)
+        left, values, right = arrays.svd(matrix)
         kept = values > 2 * max(matrix.shape) * Precision.of(matrix).rounding * values[0]
         self._left, self._right, self._values = left, right, values
-        self._inverse = jnp.where(kept, 1 / values, 0)
+        self._inverse = xp.where(kept, 1 / values, 0)
         size = matrix.shape[1]
-        self._projector = jnp.eye(size, dtype=matrix.dtype) - linalg.gram(right.T * kept)
+        self._projector = xp.eye(size, dtype=matrix.dtype) - linalg.gram(right.T * kept)
 
     def multipliers(self, vector: Array) -> Array:
         return dot(self._left, self._inverse * dot(self._right, vector))
@@ -52,7 +53,7 @@ class DenseNormals(Normals):
         ladder = np.concatenate([[0], 2.0 ** -(np.linspace(7, 0, 31) ** 2)])
         damping = most * ladder.astype(along.dtype)[:, None]
         steps = -along * self._inverse / (1 + damping * self._inverse**2)
-        first = jnp.minimum(jnp.sum(dot(steps, steps) > radius**2), len(ladder) - 1)
+        first = xp.minimum(xp.sum(dot(steps, steps) > radius**2), len(ladder) - 1)
         return dot(self._right.T, steps[first])
 
 
@@ -83,11 +84,11 @@ class IterativeNormals(Normals):
                 energy,
             )
 
-        most, zero = 4 * right.size + 20, jnp.zeros_like(right)
+        most, zero = 4 * right.size + 20, xp.zeros_like(right)
         _, solution, *_ = while_loop(
             lambda carry: (carry[0] < most) & (dot(carry[2], carry[2]) > target),
             advance,
-            (jnp.int32(0), zero, right, zero, jnp.zeros_like(target)),
+            (xp.int32(0), zero, right, zero, xp.zeros_like(target)),
         )
         return linalg.finite_or_zero(solution)
 
@@ -102,12 +103,12 @@ class IterativeNormals(Normals):
         push, pull = self._jacobian.push, self._jacobian.pull
         newton, downhill = -pull(self._solve(residual)), -pull(residual)
         slope, bend = norm(downhill), norm(push(downhill))
-        cauchy = downhill * jnp.minimum(quotient(slope, bend) ** 2, quotient(radius, slope))
+        cauchy = downhill * xp.minimum(quotient(slope, bend) ** 2, quotient(radius, slope))
         leg, full = newton - cauchy, norm(newton) <= radius
-        overlap, room = dot(cauchy, leg), jnp.maximum(radius**2 - dot(cauchy, cauchy), 0)
-        share = quotient(room, overlap + jnp.sqrt(overlap**2 + dot(leg, leg) * room))
-        step = jnp.where(full, newton, cauchy + share * leg)
+        overlap, room = dot(cauchy, leg), xp.maximum(radius**2 - dot(cauchy, cauchy), 0)
+        share = quotient(room, overlap + xp.sqrt(overlap**2 + dot(leg, leg) * room))
+        step = xp.where(full, newton, cauchy + share * leg)
         better = norm(residual + push(step)) <= norm(residual + push(cauchy)) + 1e-3 * norm(
             residual
         )
-        return jnp.where(better, step, cauchy)
+        return xp.where(better, step, cauchy)

@@ -4,39 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src.backend import autodiff
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, dot
-
-
-def derivatives_along(function: Operator, x: Array, direction: Array, count: int) -> list[Array]:
-    """The 0th to `count`-th derivatives of t ↦ function(x + t·direction) at 0."""
-    if count == 0:
-        return [function(x)]
-    lower, higher = autodiff.jvp(
-        lambda y: derivatives_along(function, y, direction, count - 1), (x,), (direction,)
-    )
-    return [*lower, higher[-1]]
-
-
-def higher_tensors(gradient: Operator, x: Array, order: int) -> tuple[Array, ...]:
-    """The derivative tensors of orders 2 to `order`, from one nest of forward passes."""
-
-    def up_to(y: Array, depth: int) -> tuple[Array, ...]:
-        if depth == 1:
-            return (gradient(y),)
-
-        def last_and_all(z: Array) -> tuple[Array, tuple[Array, ...]]:
-            tensors = up_to(z, depth - 1)
-            return tensors[-1], tensors
-
-        highest, lower = jax.jacfwd(last_and_all, has_aux=True)(y)
-        return *lower, highest
-
-    return up_to(x, order)[1:]
 
 
 class Root(NamedTuple):
@@ -66,8 +39,8 @@ class Polynomial(NamedTuple):
         gradient = sum((vector / math.factorial(j) for j, vector in enumerate(vectors)), 0 * step)
         if self.order <= 2:
             return dot(sum(shares, 0 * step), step), gradient, None
-        terms = dot(jnp.stack([0 * step, *shares]), step)
-        return jnp.sum(terms), gradient, terms
+        terms = dot(xp.stack([0 * step, *shares]), step)
+        return xp.sum(terms), gradient, terms
 
 
 def from_tensors(gradient: Array, tensors: tuple[Array, ...]) -> Polynomial:
@@ -78,10 +51,10 @@ def from_tensors(gradient: Array, tensors: tuple[Array, ...]) -> Polynomial:
 
     def hessian(step: Array) -> tuple[Operator, Array | None]:
         if not tensors:
-            return jnp.zeros_like, None
+            return xp.zeros_like, None
         matrix = tensors[0]
         for j, tensor in enumerate(tensors[1:], 1):
-            matrix += contract(tensor, step, 2) / math.factorial(j)
+            matrix = matrix + contract(tensor, step, 2) / math.factorial(j)
         return lambda vector: dot(matrix, vector), matrix
 
     def contractions(step: Array) -> list[Array]:
@@ -98,10 +71,13 @@ def from_directions(gradient: Array, gradient_at: Operator, order: int) -> Polyn
     """`gradient_at(s)` is ∇f(x + s). Memory is linear in n, and doubles with each order."""
 
     def contractions(step: Array) -> list[Array]:
-        return derivatives_along(gradient_at, 0 * gradient, step, order - 1)[1:]
+        return autodiff.derivatives_along(gradient_at, 0 * gradient, step, order - 1)[1:]
 
     def hessian(step: Array) -> tuple[Operator, None]:
-        return autodiff.linearize(lambda s: polynomial.expanded(s)[1], step)[1], None
+        return autodiff.derivative(Partial(_slope, gradient, gradient_at, order), step), None
 
-    polynomial = Polynomial(order, gradient, contractions, hessian)
-    return polynomial
+    return Polynomial(order, gradient, contractions, hessian)
+
+
+def _slope(gradient: Array, gradient_at: Operator, order: int, step: Array) -> Array:
+    return from_directions(gradient, gradient_at, order).expanded(step)[1]

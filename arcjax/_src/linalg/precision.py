@@ -6,9 +6,9 @@ The noise in f takes the `magnitude` Σ|Hᵢᵢ|xᵢ². It has the units of f wh
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import largest, tiny
 
 # A variable that heads for 0 has no size of its own. Below this share of the largest value that it
@@ -22,7 +22,7 @@ class Precision:
 
     @staticmethod
     def of(array: Any) -> "Precision":
-        return Precision(float(jnp.finfo(array.dtype).eps))
+        return Precision(float(xp.finfo(array.dtype).eps))
 
     @property
     def rounding(self) -> float:
@@ -81,20 +81,20 @@ class Precision:
 
     def noise(self, value: Array, magnitude: Array | None = None) -> Array:
         """In f: from its own sums, from underflow, and from rounding x in a sum of squares."""
-        size = jnp.abs(value)
+        size = xp.abs(value)
         own = self.accuracy * size + tiny(value)
         if magnitude is None:
             return own
-        return own + self.rounding * jnp.sqrt(size) * jnp.sqrt(magnitude)
+        return own + self.rounding * xp.sqrt(size) * xp.sqrt(magnitude)
 
     def negligible(self, value: Array, magnitude: Array | None) -> Array:
         """The decrease below which Newton's step has no digits of x left to mend."""
-        own = self.accuracy**2 * jnp.abs(value) + tiny(value)
+        own = self.accuracy**2 * xp.abs(value) + tiny(value)
         return own if magnitude is None else own + self.vanished * magnitude
 
     def cancellation(self, value: Array, height: Array) -> Array:
         """The noise that f may have if it is a difference, and has been as large as `height`."""
-        return self.half * jnp.abs(value) + self.accuracy * height
+        return self.half * xp.abs(value) + self.accuracy * height
 
     def about_to_underflow(self, decrease: Array) -> Array:
         """Past an underflow, a function that only fades toward 0 would look like its minimum."""
@@ -131,7 +131,7 @@ def largest_sigma(like: Array) -> float:
 
 def within_range(sigma: Array) -> Array:
     """σ, held to where σ‖s‖ neither overflows nor vanishes."""
-    return jnp.clip(sigma, tiny(sigma) ** 0.75, largest_sigma(sigma))
+    return xp.clip(sigma, tiny(sigma) ** 0.75, largest_sigma(sigma))
 
 
 def diverged(x: Array, value: Array) -> Array:

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.arrays import overwritten
 from arcjax._src.backend.control import fori_loop, in_any_lane, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, dot, norm
 from arcjax._src.linalg.precision import Precision
 
@@ -37,7 +38,7 @@ def refine(
     A small residual may hide any error along the least eigenvalues. With `settle`, it goes on until
     the solution stops moving too, and is NaN if that never happens.
     """
-    right = jnp.where(wanted, right, 0)
+    right = xp.where(wanted, right, 0)
     target, half = rtol * norm(right), Precision.of(right).half
 
     def unfinished(size: Array, moving: Any) -> Array:
@@ -53,30 +54,32 @@ def refine(
         solution, residual = last.solution, last.residual
         direction, size = solve(residual), norm(residual)
         direction, image = fori_loop(
-            jnp.int32(0), last.number, orthogonalize, (direction, product(direction))
+            xp.int32(0), last.number, orthogonalize, (direction, product(direction))
         )
         length = norm(image)
         # An image that all but vanishes shows a residual outside the matrix's range.
         useful = (unfinished(size, last.moving) & (length > half * size))[:, None]
-        direction, image = (jnp.where(useful, v / length[:, None], 0) for v in (direction, image))
+        direction, image = (xp.where(useful, v / length[:, None], 0) for v in (direction, image))
         share = dot(image, residual)[:, None]
         solution, residual = solution + share * direction, residual - share * image
         moving = norm(share * direction) > half * norm(solution) if settle else None
-        going = jnp.any(useful[:, 0] & unfinished(norm(residual), moving))
+        going = xp.any(useful[:, 0] & unfinished(norm(residual), moving))
         return _Round(
             last.number + 1,
             in_any_lane(going & (last.number + 1 < most)),
             solution,
             residual,
-            last.directions.at[last.number].set(direction, mode="promise_in_bounds"),
-            last.images.at[last.number].set(image, mode="promise_in_bounds"),
+            overwritten(last.directions, last.number, direction),
+            overwritten(last.images, last.number, image),
             moving,
         )
 
-    empty = jnp.zeros((most, *right.shape), right.dtype)
-    going, moving = in_any_lane(jnp.asarray(wanted)), target > 0 if settle else None
-    start = _Round(jnp.int32(0), going, jnp.zeros_like(right), right, empty, empty, moving)
+    empty = xp.zeros((most, *right.shape), right.dtype)
+    going, moving = in_any_lane(xp.asarray(wanted)), target > 0 if settle else None
+    start = _Round(
+        xp.int32(0), going, xp.zeros_like(right), right, empty, xp.zeros_like(empty), moving
+    )
     end = while_loop(lambda last: last.going, advance, start)
     if end.moving is None:
         return end.solution
-    return jnp.where(end.moving[:, None], jnp.nan, end.solution)
+    return xp.where(end.moving[:, None], xp.nan, end.solution)

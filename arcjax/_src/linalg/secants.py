@@ -6,9 +6,10 @@ of SYᵀ. R⁻¹ is updated as pairs come and go, so their order in memory does 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.backend.arrays import overwritten
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, quotient
 
 
@@ -26,28 +27,28 @@ class Secants(NamedTuple):
     def none(like: Array, pairs: int) -> "Secants":
         # A spare row takes each new pair, so that refusing one copies nothing.
         rows, zeros = (
-            jnp.zeros((pairs + 1, like.size), like.dtype),
-            jnp.zeros(pairs + 1, like.dtype),
+            xp.zeros((pairs + 1, like.size), like.dtype),
+            xp.zeros(pairs + 1, like.dtype),
         )
-        return Secants(rows, rows, jnp.outer(zeros, zeros), zeros, zeros, jnp.int32(0))
+        return Secants(rows, xp.zeros_like(rows), xp.outer(zeros, zeros), zeros, zeros, xp.int32(0))
 
     def forgotten(self, wanted: Array) -> "Secants":
         return self._replace(
-            inverse=jnp.where(wanted, 0, self.inverse), taken=jnp.where(wanted, 0, self.taken)
+            inverse=xp.where(wanted, 0, self.inverse), taken=xp.where(wanted, 0, self.taken)
         )
 
     def at(self, gradient: Array, step: Array, change: Array, curvature: Array) -> "Secants":
         """After a `step` to where this is the gradient. The pair counts if `curvature` > 0."""
-        places = jnp.arange(len(self.steps), dtype=self.taken.dtype)
+        places = xp.arange(len(self.steps), dtype=self.taken.dtype)
         count, spare = self.taken + (curvature > 0), self.taken % len(places)
-        steps = lax.dynamic_update_index_in_dim(self.steps, step, spare, 0)
-        changes = lax.dynamic_update_index_in_dim(self.changes, change, spare, 0)
+        steps = overwritten(self.steps, spare, step)
+        changes = overwritten(self.changes, spare, change)
         slopes, new = steps @ gradient, places == spare
         # Sy is the change in Sg, which saves a pass over S.
-        column = quotient(jnp.where(new, 1, self.inverse @ (self.slopes - slopes)), curvature)
+        column = quotient(xp.where(new, 1, self.inverse @ (self.slopes - slopes)), curvature)
         kept = places != count % len(places)
-        inverse = jnp.where(kept[:, None] & kept, jnp.where(new, column[:, None], self.inverse), 0)
-        curvatures = jnp.where(new, curvature, self.curvatures)
+        inverse = xp.where(kept[:, None] & kept, xp.where(new, column[:, None], self.inverse), 0)
+        curvatures = xp.where(new, curvature, self.curvatures)
         return Secants(steps, changes, inverse, curvatures, slopes, count)
 
     def solve(self, gradient: Array, initial: Operator) -> Array:

@@ -5,8 +5,9 @@ This is the recurrence of Pei et al., Algorithm 1.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
+
+from arcjax._src.backend.namespace import xp
 
 
 class Shifted(NamedTuple):
@@ -24,7 +25,7 @@ class Shifted(NamedTuple):
     @staticmethod
     def starting(shifts: Array, size: Any) -> "Shifted":
         """At s = 0, where `size` is ‖g‖."""
-        zeros = jnp.zeros_like(shifts)
+        zeros = xp.zeros_like(shifts)
         return Shifted(shifts, zeros, zeros - size, zeros + 1, zeros, zeros, zeros, zeros)
 
     def pivot(self, alpha: Array, beta: Array) -> Array:

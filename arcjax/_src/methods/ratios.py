@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, if_needed
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Point
 from arcjax._src.core.problem import Problem
 from arcjax._src.linalg import dot
@@ -33,7 +33,7 @@ def acceptance(
 ) -> tuple[Array, Array]:
     """ρ, and whether it passes. Decreases below `noise` count as agreeing."""
     usable = finite & (predicted + noise > 0)
-    ratio = jnp.where(usable, (actual + noise) / (predicted + noise), -jnp.inf)
+    ratio = xp.where(usable, (actual + noise) / (predicted + noise), -xp.inf)
     return ratio, ratio >= threshold
 
 
@@ -53,17 +53,17 @@ def by_values_or_gradients(point: Point, trial: Point, step: Step, noise: Noise)
     """Where the difference in f is lost in rounding, the trapezoid rule still measures it."""
     difference = point.value - trial.value
     trapezoid = if_needed(
-        AGREEMENT * jnp.abs(difference) <= noise.possible,
+        AGREEMENT * xp.abs(difference) <= noise.possible,
         point.x.size,
         lambda: dot(point.gradient + trial.gradient, point.x - trial.x) / 2,
         difference,
     )
-    agrees = jnp.abs(trapezoid - step.decrease) <= AGREEMENT * step.decrease
-    doubt = jnp.where(agrees, noise.possible, noise.likely)
-    lost = (jnp.abs(difference - trapezoid) <= doubt) | (difference == 0) & (
+    agrees = xp.abs(trapezoid - step.decrease) <= AGREEMENT * step.decrease
+    doubt = xp.where(agrees, noise.possible, noise.likely)
+    lost = (xp.abs(difference - trapezoid) <= doubt) | (difference == 0) & (
         step.decrease <= noise.possible
     )
-    return jnp.where(lost, trapezoid, difference)
+    return xp.where(lost, trapezoid, difference)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +90,6 @@ class Ratio:
         predicted, blur = self.predicted(step, sigma, self.power), noise.projection
         ratio, accepted = acceptance(actual, predicted, reached.usable, self.threshold, blur)
         if not isinstance(blur, float):  # σ must not answer to what the projection's rounding did.
-            actual = jnp.where(step.decrease < blur, step.decrease, actual)
+            actual = xp.where(step.decrease < blur, step.decrease, actual)
         judged = ratio, accepted, actual, step.decrease, step.slope, step.norm
         return Trial(*judged, self.order, terms=step.terms, power=self.power)

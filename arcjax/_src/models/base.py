@@ -5,13 +5,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from arcjax._src import linalg
-from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import computed_once, cond, select
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.work import Work
@@ -36,7 +35,7 @@ class Evaluation(NamedTuple):
 
     @staticmethod
     def of(point: Point, curvature: Callable[[], Curvature]) -> "Evaluation":
-        finite = jnp.isfinite(point.value + dot(point.gradient - point.gradient, point.x))
+        finite = xp.isfinite(point.value + dot(point.gradient - point.gradient, point.x))
         return Evaluation(point, finite, curvature)
 
 
@@ -60,22 +59,14 @@ class Model(abc.ABC):
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         """Zeros, shaped as a point and its curvature."""
-        zero, residual = jnp.zeros((), x.dtype), None
+        zero, residual = xp.zeros((), x.dtype), None
         if self.problem.squares:
-            residual = jnp.zeros(jax.eval_shape(self.problem.function, x).shape, x.dtype)
-        return Point(
-            x, zero, jnp.zeros_like(x), residual, zero if self.dense else None
-        ), Curvature()
-
-    def first_order(self, x: Array) -> Point:
-        if not self.problem.squares:
-            return Point(x, *jax.value_and_grad(self.problem.function)(x))
-        residual, pullback = autodiff.vjp(self.problem.function, x)
-        return Point(x, dot(residual, residual) / 2, pullback(residual)[0], residual)
+            residual = xp.zeros(self.problem.oracle.count_residuals(x), x.dtype)
+        return Point(x, zero, xp.zeros_like(x), residual, zero if self.dense else None), Curvature()
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
         """The trial point x of a step from `origin`, which has this `curvature`."""
-        return Evaluation.of(self.first_order(x), lambda: self.blank(x)[1])
+        return Evaluation.of(self.problem.oracle.first_order(x), lambda: self.blank(x)[1])
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
@@ -116,20 +107,20 @@ class Linear(Model):
 class Products(Model):
     """By directional derivatives, or by the user's Hessian product."""
 
+    def products(self, curvature: Curvature) -> Callable[[Array], Operator]:
+        """The product with the model's Hessian, as a function of the point."""
+        return Partial(Oracle.hessian_product, self.problem.oracle)
+
     def product(self, point: Point, curvature: Curvature) -> Operator:
-        if (own := self.problem.hessian) is not None:
-            return lambda vector: own(point.x, vector)
-        return autodiff.linearize(jax.grad(self.problem.objective), point.x)[1]
+        return self.products(curvature)(point.x)
 
     def polynomial(self, point: Point, curvature: Curvature, inverse: Array | float) -> Polynomial:
-        gradient = point.gradient * inverse
-        if self.order == 2:
-            product = self.product(point, curvature)
-            # Within a stencil, XLA would scale each entry again for each of its neighbours.
-            scaled = lambda vector: product(computed_once(vector * inverse)) * inverse
-            return polynomial.from_product(gradient, scaled)
-        scaled = jax.grad(lambda step: self.problem.objective(point.x + step * inverse))
-        return polynomial.from_directions(gradient, scaled, self.order)
+        if self.order > 2:
+            return self.problem.oracle.taylor(point, inverse, self.order)
+        product = self.product(point, curvature)
+        # Within a stencil, XLA would scale each entry again for each of its neighbours.
+        scaled = lambda vector: product(computed_once(vector * inverse)) * inverse
+        return polynomial.from_product(point.gradient * inverse, scaled)
 
 
 class Tensors(Model):
@@ -142,18 +133,17 @@ class Tensors(Model):
         return self.problem.hessian is None and not self.problem.squares
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
-        tensors = tuple(jnp.zeros((x.size,) * rank, x.dtype) for rank in range(2, self.order + 1))
+        tensors = tuple(xp.zeros((x.size,) * rank, x.dtype) for rank in range(2, self.order + 1))
         return super().blank(x)[0], Curvature(tensors)
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
+        oracle = self.problem.oracle
         if self.order > 2:
-            point, gradient = self.first_order(x), jax.grad(self.problem.objective)
-            tensors = lambda: polynomial.higher_tensors(gradient, x, self.order)
-        elif (own := self.problem.hessian) is not None:
-            point, tensors = self.first_order(x), lambda: [linalg.as_matrix(lambda v: own(x, v), x)]
+            point = oracle.first_order(x)
+            tensors = lambda: oracle.tensors(x, self.order)
         else:
-            point, change = autodiff.linearize(self.first_order, x)
-            tensors = lambda: [linalg.as_matrix(lambda v: change(v).gradient, x)]
+            point, hessian = oracle.second_order(x)
+            tensors = lambda: [hessian()]
         # Where only a higher derivative is not finite, the lower ones still give a descent step.
         return Evaluation.of(point, lambda: Curvature(tuple(map(finite_or_zero, tensors()))))
 
@@ -188,4 +178,4 @@ class Tensors(Model):
     def weights(self, point: Point, curvature: Curvature, inverse: Array | float) -> Array:
         """What takes each axis of a stored tensor to the scaled step."""
         units = 1 if curvature.units is None else curvature.units
-        return jnp.broadcast_to(units * inverse, point.x.shape).astype(point.x.dtype)
+        return xp.broadcast_to(units * inverse, point.x.shape).astype(point.x.dtype)

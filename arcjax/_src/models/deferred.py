@@ -1,13 +1,16 @@
 """Models whose curvature is bought only for a step that is to use it, perhaps from some rows."""
 
 import dataclasses
+from collections.abc import Callable
 
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src import linalg
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import cond, select
+from arcjax._src.backend.namespace import running, xp
+from arcjax._src.backend.queries import query
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import Operator, finite_or_zero
@@ -19,10 +22,18 @@ from arcjax._src.tracing.rows.sampling import sampled
 
 def _estimate(model: Products, point: Point, curvature: Curvature, stride: int) -> Operator:
     """The model's product, from one row in every `stride`."""
-    whole = lambda x, vector: model.product(point._replace(x=x), curvature)(vector)
-    estimate = sampled(whole, (point.x, point.x), stride)
+    estimate = Partial(_sampled_product, model.products(curvature), stride, point.x)
+    if running.host is not None:
+        return estimate
     # What does not depend on the vector, such as cutting the sample out, is then done once.
-    return autodiff.linearize(lambda vector: estimate(point.x, vector), 0 * point.x)[1]
+    return autodiff.derivative(estimate, 0 * point.x)
+
+
+@query
+def _sampled_product(
+    products: Callable[[Array], Operator], stride: int, x: Array, vector: Array
+) -> Array:
+    return sampled(lambda y, v: products(y)(v), (x, x), stride)(x, vector)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +45,7 @@ class SampledProducts(Products):
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         point, curvature = self.model.blank(x)
-        return point, curvature._replace(whole=jnp.array(False))
+        return point, curvature._replace(whole=xp.array(False))
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
@@ -58,10 +69,10 @@ class Deferred(Tensors):
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         point, curvature = super().blank(x)
-        return point, curvature._replace(exact=jnp.array(False), whole=jnp.array(False))
+        return point, curvature._replace(exact=xp.array(False), whole=xp.array(False))
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
-        return Evaluation.of(self.first_order(x), lambda: curvature)
+        return Evaluation.of(self.problem.oracle.first_order(x), lambda: curvature)
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
@@ -94,5 +105,5 @@ class Deferred(Tensors):
 
         assert curvature.exact is not None
         hessian = cond(curvature.exact, curvature.hessian, formed)
-        exact = curvature._replace(tensors=(hessian,), exact=jnp.array(True))
+        exact = curvature._replace(tensors=(hessian,), exact=xp.array(True))
         return exact, self.cost(point, ~curvature.exact)

@@ -1,16 +1,15 @@
 """Models of ½‖r‖²: Gauss–Newton's JᵀJ, and a hybrid that adds Σ rᵢ∇²rᵢ once that matters."""
 
 import dataclasses
+from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src import linalg
-from arcjax._src.backend import autodiff
-from arcjax._src.backend.control import by_platform, computed_once, cond, rarely
+from arcjax._src.backend.control import computed_once, rarely
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import Operator, dot, finite_or_zero, precision
@@ -22,8 +21,6 @@ from arcjax._src.subproblems.base import Step
 GOOD_GAIN = 0.003
 # A parameter whose column shrinks by this factor in one long step has lost its effect.
 COLLAPSE = 1e-6
-# Up to this many variables, n² forward passes fuse into one kernel, which beats n reverse ones.
-FORWARD_UP_TO = 4
 
 
 def _gains_little(point: Point, step: Step) -> Array:
@@ -31,10 +28,8 @@ def _gains_little(point: Point, step: Step) -> Array:
 
 
 class GaussNewtonProducts(Products):
-    def product(self, point: Point, curvature: Curvature) -> Operator:
-        _, push = autodiff.linearize(self.problem.function, point.x)
-        pull = autodiff.linear_transpose(push, point.x)
-        return lambda vector: pull(push(vector))[0]
+    def products(self, curvature: Curvature) -> Callable[[Array], Operator]:
+        return Partial(Oracle.gauss_newton_product, self.problem.oracle)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +37,7 @@ class HybridProducts(GaussNewtonProducts):
     rare: bool = False  # whether so few products are expected that compiling them costs more
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
-        return super().blank(x)[0], Curvature(exact=jnp.array(False))
+        return super().blank(x)[0], Curvature(exact=xp.array(False))
 
     def refined(
         self, point: Point, curvature: Curvature, step: Step, doubt: Array
@@ -51,22 +46,8 @@ class HybridProducts(GaussNewtonProducts):
         exact = doubt | _gains_little(point, step) | curvature.exact
         return curvature._replace(exact=exact), Work()
 
-    def product(self, point: Point, curvature: Curvature) -> Operator:
-        exact = curvature.exact
-        assert exact is not None
-
-        def gradient(x: Array) -> Array:
-            """Unless it is exact, the weights are r − r, so that only JᵀJ is left of its slope."""
-            residual, pull = autodiff.vjp(self.problem.function, x)
-            return pull(residual - jnp.where(exact, 0, lax.stop_gradient(residual)))[0]
-
-        either = autodiff.linearize(gradient, point.x)[1]
-        if self.rare:
-            return either
-        cheaper = super().product(point, curvature)
-        return lambda v: by_platform(
-            lambda: cond(exact, lambda: either(v), lambda: cheaper(v)), lambda: either(v)
-        )
+    def products(self, curvature: Curvature) -> Callable[[Array], Operator]:
+        return Partial(Oracle.hybrid_product, self.problem.oracle, curvature.exact, self.rare)
 
 
 class GaussNewton(Tensors):
@@ -74,30 +55,23 @@ class GaussNewton(Tensors):
         point, curvature = super().blank(x)
         assert point.residual is not None
         return point, curvature._replace(
-            units=jnp.ones_like(x) if precision.is_narrow(x) else None,
-            rows=jnp.zeros((x.size, point.residual.size), x.dtype),
+            units=xp.ones_like(x) if precision.is_narrow(x) else None,
+            rows=xp.zeros((x.size, point.residual.size), x.dtype),
         )
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
-        residual, push = autodiff.linearize(self.problem.function, x)
-        pull = autodiff.linear_transpose(push, x)
-
-        def jacobian() -> Array:
-            if x.size <= residual.size:
-                return linalg.as_matrix(push, x)
-            return linalg.as_matrix(lambda weights: pull(weights)[0], residual).T
-
+        oracle = self.problem.oracle
         if x.size > EAGER_UP_TO:
-            point = Point(x, dot(residual, residual) / 2, pull(residual)[0], residual)
+            point, jacobian = oracle.linearized_residuals(x)
             return Evaluation.of(point, lambda: self._squared(finite_or_zero(jacobian())))
-        rows, residual = computed_once((jacobian(), residual))
+        residual, rows = computed_once(oracle.residuals_and_jacobian(x))
         value, squared = dot(residual[None], residual)[0] / 2, self._squared(rows)
         point = Point(x, value, dot(rows, residual), residual)
         # A parameter thrown to where it has no effect would never come back.
-        columns, long = squared.diagonal(), jnp.abs(x - origin.x) > jnp.abs(origin.x)
+        columns, long = squared.diagonal(), xp.abs(x - origin.x) > xp.abs(origin.x)
         thrown = long & (columns < COLLAPSE * curvature.diagonal())
-        finite = jnp.isfinite(0 * value + 0 * columns + 0 * point.gradient + 0 * x)
-        return Evaluation(point, jnp.all(finite & ~thrown), lambda: squared)
+        finite = xp.isfinite(0 * value + 0 * columns + 0 * point.gradient + 0 * x)
+        return Evaluation(point, xp.all(finite & ~thrown), lambda: squared)
 
     def cost(self, point: Point, formed: Array | int) -> Work:
         return Work(products=formed * point.x.size)
@@ -105,7 +79,7 @@ class GaussNewton(Tensors):
     def _squared(self, rows: Array) -> Curvature:
         units = None
         if precision.is_narrow(rows):
-            units = linalg.power_of_two(jnp.max(jnp.abs(rows), axis=1))
+            units = linalg.power_of_two(xp.max(xp.abs(rows), axis=1))
             rows = rows / units[:, None]
         return Curvature((linalg.gram(rows),), units, rows)
 
@@ -143,23 +117,10 @@ class Hybrid(GaussNewton):
         )
 
     def exact(self, point: Point, curvature: Curvature, wanted: Array) -> Curvature:
-        function, residual, size = self.problem.function, point.residual, point.x.size
+        residual = point.residual
         assert residual is not None and curvature.exact is not None
         inverse = 1.0 if curvature.units is None else 1 / curvature.units
-
-        def remainder(x: Array) -> Array:
-            if size > FORWARD_UP_TO:
-                product = autodiff.linearize(jax.grad(lambda y: dot(function(y), residual)), x)[1]
-                return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
-            # Each pair of directions once, and then its entry in both places
-            first, second = np.eye(size, dtype=x.dtype)[np.array(np.triu_indices(size))]
-            bends = jax.vmap(_bend, (None, None, 0, 0))(
-                function, x, first * inverse, second * inverse
-            )
-            places = first[:, :, None] * second[:, None] > 0
-            entries = finite_or_zero(dot(bends, residual))[:, None, None]
-            return jnp.sum(jnp.where(places | places.mT, entries, 0), axis=0)
-
+        remainder = lambda x: self.problem.oracle.residual_curvature(x, residual, inverse)
         return curvature._replace(
             remainder=rarely(wanted & ~curvature.exact, remainder, point.x, curvature.remainder),
             exact=wanted | curvature.exact,
@@ -167,9 +128,5 @@ class Hybrid(GaussNewton):
 
 
 def _without_remainder(curvature: Curvature) -> Curvature:
-    zeros = jnp.zeros_like(curvature.tensors[0])
-    return curvature._replace(remainder=zeros, exact=jnp.array(False))
-
-
-def _bend(function: Operator, x: Array, first: ArrayLike, second: ArrayLike) -> Array:
-    return autodiff.jvp(lambda y: autodiff.jvp(function, (y,), (second,))[1], (x,), (first,))[1]
+    zeros = xp.zeros_like(curvature.tensors[0])
+    return curvature._replace(remainder=zeros, exact=xp.array(False))

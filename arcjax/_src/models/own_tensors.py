@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Sequence
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import finite_or_zero
@@ -29,10 +30,10 @@ class OwnTensors(Tensors):
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
         point, curvature = super().blank(x)
-        return point, curvature._replace(draws=jnp.int32(0))
+        return point, curvature._replace(draws=xp.int32(0))
 
     def at(self, x: Array, origin: Point, curvature: Curvature) -> Evaluation:
-        return Evaluation.of(self.first_order(x), lambda: curvature)
+        return Evaluation.of(self.problem.oracle.first_order(x), lambda: curvature)
 
     def advance(
         self, origin: Point, last: Curvature, reached: Evaluation, trial: Trial
@@ -40,12 +41,12 @@ class OwnTensors(Tensors):
         assert last.draws is not None
         point = select(trial.accepted, reached.point, origin._replace(magnitude=None))
         given, shapes = self.source(point.x, last.draws), [t.shape for t in last.tensors]
-        found = [jnp.shape(t) for t in given] if isinstance(given, tuple | list) else type(given)
+        found = [np.shape(t) for t in given] if isinstance(given, tuple | list) else type(given)
         if found != shapes:
             raise ValueError(
                 f"`tensors` returned {found}; return a tuple of the derivatives of orders 2 to "
                 f"{self.order}, with shapes {shapes}."
             )
-        tensors = tuple(finite_or_zero(jnp.asarray(tensor, point.x.dtype)) for tensor in given)
+        tensors = tuple(finite_or_zero(xp.asarray(tensor, point.x.dtype)) for tensor in given)
         curvature = Curvature(tensors, draws=last.draws + 1)
         return curvature.measured(point), curvature, self.cost(point, 1)

@@ -4,11 +4,12 @@ import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend import checks
+from arcjax._src.backend.arrays import replaced
 from arcjax._src.backend.control import fori_loop, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import Operator, dot, finite_or_zero, norm, quotient
@@ -41,7 +42,7 @@ class Pairs(NamedTuple):
     def add(self, step: Array, change: Array) -> "Pairs":
         convex = dot(step, change) > Precision.of(step).half * norm(step) * norm(change)
         rows = (
-            jnp.concatenate([old[1:], new[None]])
+            xp.concatenate([old[1:], new[None]])
             for old, new in zip(self, (step, change), strict=True)
         )
         return select(convex, Pairs(*rows), self)
@@ -50,17 +51,17 @@ class Pairs(NamedTuple):
         """B = γI + Σ (bbᵀ − aaᵀ), the unrolled form of Nocedal and Wright (2006), 7.2."""
         steps, changes = self
         gamma = quotient(dot(changes[-1], changes[-1]), dot(steps[-1], changes[-1]))
-        gains = quotient(changes, jnp.sqrt(dot(steps, changes))[:, None])
+        gains = quotient(changes, xp.sqrt(dot(steps, changes))[:, None])
 
         def apply(gains: Array, losses: Array, vector: Array) -> Array:
             return gamma * vector + (gains @ vector) @ gains - (losses @ vector) @ losses
 
         def add_loss(i: Array, losses: Array) -> Array:
-            earlier = (jnp.arange(len(steps)) < i)[:, None]
+            earlier = (xp.arange(len(steps)) < i)[:, None]
             image = apply(earlier * gains, losses, steps[i])
-            return losses.at[i].set(quotient(image, jnp.sqrt(dot(steps[i], image))))
+            return replaced(losses, i, quotient(image, xp.sqrt(dot(steps[i], image))))
 
-        losses = fori_loop(0, len(steps), add_loss, jnp.zeros_like(steps))
+        losses = fori_loop(0, len(steps), add_loss, xp.zeros_like(steps))
         return lambda vector: apply(gains, losses, vector)
 
 
@@ -73,7 +74,7 @@ class QuasiNewton(Products):
     differentiates = False
 
     def blank(self, x: Array) -> tuple[Point, Curvature]:
-        empty = jnp.zeros((self.count, x.size), x.dtype)
+        empty = xp.zeros((self.count, x.size), x.dtype)
         return super().blank(x)[0], Curvature(pairs=Pairs(empty, empty))
 
     def advance(

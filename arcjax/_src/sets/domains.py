@@ -2,17 +2,18 @@
 
 import abc
 
-import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import fori_loop
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import pytree
 from arcjax._src.linalg import Operator, dot, largest, norm, quotient
 from arcjax._src.linalg.precision import Precision
 
 
-class Domain(eqx.Module):
+class Domain(abc.ABC):
     @abc.abstractmethod
     def project(self, x: Array) -> Array: ...
 
@@ -32,6 +33,10 @@ class Domain(eqx.Module):
     def noise(self, x: Array, gradient: Array) -> Array | float:
         """How much f changes when the projection rounds."""
 
+    @abc.abstractmethod
+    def derivative(self, outside: Array) -> Operator:
+        """The projection's Jacobian, which is symmetric with eigenvalues in [0, 1]."""
+
     def displacement(self, x: Array, step: Array) -> Array:
         return self.project(x + step) - x
 
@@ -49,27 +54,28 @@ class Domain(eqx.Module):
         def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             low, high = bracket
             middle = (low + high) / 2
-            short = norm(self.displacement(x, jnp.exp(middle) * direction)) <= 1
-            return jnp.where(short, middle, low), jnp.where(short, high, middle)
+            short = norm(self.displacement(x, xp.exp(middle) * direction)) <= 1
+            return xp.where(short, middle, low), xp.where(short, high, middle)
 
-        zero = jnp.zeros_like(size)
-        low, _ = fori_loop(0, 32, bisect, (zero, zero - jnp.log(self._reach(x))))
-        return jnp.abs(dot(gradient, self.displacement(x, jnp.exp(low) * direction)))
+        zero = xp.zeros_like(size)
+        low, _ = fori_loop(0, 32, bisect, (zero, zero - xp.log(self._reach(x))))
+        return xp.abs(dot(gradient, self.displacement(x, xp.exp(low) * direction)))
 
     def _reach(self, x: Array) -> float:
         """The reciprocal of the longest step whose projection still has digits."""
         return Precision.of(x).half
 
 
+@pytree
 class Bounds(Domain):
     lower: Array
     upper: Array
 
     def project(self, x: Array) -> Array:
-        return jnp.clip(x, self.lower, self.upper)
+        return xp.clip(x, self.lower, self.upper)
 
     def displacement(self, x: Array, step: Array) -> Array:
-        return jnp.clip(step, self.lower - x, self.upper - x)
+        return xp.clip(step, self.lower - x, self.upper - x)
 
     def steps_from(self, x: Array, scale: Array | float) -> "Bounds":
         return Bounds((self.lower - x) * scale, (self.upper - x) * scale)
@@ -77,15 +83,18 @@ class Bounds(Domain):
     def move(self, x: Array, step: Array, scale: Array | float) -> Array:
         # A step that reaches a bound lands on it exactly, so that the bound counts as active.
         steps, near = self.steps_from(x, scale), 1 - Precision.of(x).rounding
-        inside = jnp.where(step >= near * steps.upper, self.upper, self.project(x + step / scale))
-        return jnp.where(step <= near * steps.lower, self.lower, inside)
+        inside = xp.where(step >= near * steps.upper, self.upper, self.project(x + step / scale))
+        return xp.where(step <= near * steps.lower, self.lower, inside)
+
+    def derivative(self, outside: Array) -> Operator:
+        return autodiff.derivative(Partial(Bounds.project, self), outside)
 
     def blocked(self, x: Array, gradient: Array) -> Array:
         pushed = (x <= self.lower) & (gradient > 0) | (x >= self.upper) & (gradient < 0)
         return pushed | (self.lower >= self.upper)
 
     def unblocked(self, x: Array, gradient: Array) -> Array:
-        return jnp.where(self.blocked(x, gradient), 0, gradient)
+        return xp.where(self.blocked(x, gradient), 0, gradient)
 
     def noise(self, x: Array, gradient: Array) -> float:
         return 0.0
@@ -94,6 +103,7 @@ class Bounds(Domain):
         return Precision.of(x).vanished
 
 
+@pytree
 class Projected(Domain):
     """A set known only through its Euclidean projection, so its steps are never scaled."""
 
@@ -112,7 +122,7 @@ class Projected(Domain):
     def stride(self, x: Array, gradient: Array) -> Array:
         """A t for which x − t·g keeps the digits of both terms."""
         size = largest(self.origin + x)
-        return quotient(jnp.where(size > 0, size, 1), largest(gradient), 1)
+        return quotient(xp.where(size > 0, size, 1), largest(gradient), 1)
 
     def unblocked(self, x: Array, gradient: Array) -> Array:
         stride = self.stride(x, gradient)
@@ -125,8 +135,7 @@ class Projected(Domain):
         # ‖P(x − tg) − x‖/t falls with t (high-order Lemma 3.7), so where g is lost in the
         # rounding of x, the value at a longer t is a lower bound that rounding cannot hide.
         longer = norm(self.unblocked(x, gradient)) * (self.stride(x, gradient) > 1)
-        return jnp.maximum(super().projected_gradient_norm(x, gradient), longer)
+        return xp.maximum(super().projected_gradient_norm(x, gradient), longer)
 
     def derivative(self, outside: Array) -> Operator:
-        """The projection's Jacobian, which is symmetric with eigenvalues in [0, 1]."""
-        return autodiff.linearize(self.project, outside)[1]
+        return autodiff.derivative(Partial(Projected.project, self), outside)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import Operator, dot, finite_or_zero, identity, norm, quotient
 from arcjax._src.linalg.polynomial import Root
@@ -55,9 +55,9 @@ class Step(NamedTuple):
 
     def costing(self, work: Work) -> "Step":
         return self._replace(
-            products=jnp.int32(work.products),
-            factorizations=jnp.int32(work.factorizations),
-            inner_steps=jnp.int32(work.inner_steps),
+            products=xp.int32(work.products),
+            factorizations=xp.int32(work.factorizations),
+            inner_steps=xp.int32(work.inner_steps),
         )
 
     def kept(self, vector: Array) -> "Step":
@@ -67,11 +67,9 @@ class Step(NamedTuple):
     @staticmethod
     def none(like: Array, order: int = 2) -> "Step":
         """What stands for the step to a start. No rule may take its gain for a small one."""
-        zero = jnp.zeros_like(like)
-        terms = jnp.zeros(order + 1, zero.dtype) if order > 2 else None
-        return Step(zero, zero, zero, zero + jnp.inf, jnp.array(False), jnp.int32(0), terms).kept(
-            zero
-        )
+        zero = xp.zeros_like(like)
+        terms = xp.zeros(order + 1, zero.dtype) if order > 2 else None
+        return Step(zero, zero, zero, zero + xp.inf, xp.array(False), xp.int32(0), terms).kept(zero)
 
 
 def quadratic_step(
@@ -83,21 +81,21 @@ def quadratic_step(
     finished: Any = True,
 ) -> Step:
     """Describe a step from gᵀs and sᵀHs, turned downhill if it was found without g."""
-    vector, slope = jnp.where(slope > 0, -vector, vector), -jnp.abs(slope)
+    vector, slope = xp.where(slope > 0, -vector, vector), -xp.abs(slope)
     # At a minimizer along s, −gᵀs = sᵀHs + σ‖s‖³.
     light = finished & (2 * curvature >= -slope)
-    return Step(vector, length, slope, -slope - curvature / 2, light, jnp.int32(products))
+    return Step(vector, length, slope, -slope - curvature / 2, light, xp.int32(products))
 
 
 def cubic_length(slope: Array, bend: Array | float, sigma: Array) -> Array:
     """The t ≥ 0 that minimizes −slope·t + bend·t²/2 + σt³/3."""
-    radical = jnp.sqrt(bend**2 + 4 * sigma * slope)
-    return jnp.where(bend > 0, 2 * slope / (bend + radical), (radical - bend) / (2 * sigma))
+    radical = xp.sqrt(bend**2 + 4 * sigma * slope)
+    return xp.where(bend > 0, 2 * slope / (bend + radical), (radical - bend) / (2 * sigma))
 
 
 def first_vector(gradient: Array, request: Request) -> Array:
     """Of a Krylov space."""
-    return jnp.where(request.probe, linalg.generic_vector(gradient.size, gradient.dtype), gradient)
+    return xp.where(request.probe, linalg.generic_vector(gradient.size, gradient.dtype), gradient)
 
 
 class Subproblem(eqx.Module):
@@ -122,10 +120,10 @@ class Cauchy(Subproblem):
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
         direction = -model.precondition(model.gradient)
-        size = jnp.sqrt(-dot(direction, model.gradient))
+        size = xp.sqrt(-dot(direction, model.gradient))
         direction = quotient(direction, size)
         bend = finite_or_zero(dot(direction, model.product(direction)))
-        length = jnp.where(request.probe, 0, cubic_length(size, bend, request.sigma))
+        length = xp.where(request.probe, 0, cubic_length(size, bend, request.sigma))
         return quadratic_step(length * direction, length, -length * size, length**2 * bend, 1), ()
 
 
@@ -138,7 +136,7 @@ class UserSubproblem(Subproblem):
         def product(vector: Array) -> Array:
             return model.restrict(model.product(model.restrict(vector)))
 
-        step = jnp.asarray(self.function(model.gradient, product, request.sigma))
+        step = xp.asarray(self.function(model.gradient, product, request.sigma))
         if step.shape != model.gradient.shape:
             raise ValueError(
                 f"`subproblem` returned shape {step.shape}; return a step with the gradient's "

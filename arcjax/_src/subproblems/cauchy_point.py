@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import select, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import dot, norm, quotient
 from arcjax._src.subproblems.descent import Model, Sample
 
@@ -34,19 +34,19 @@ def generalized_cauchy_point(model: Model, wanted: Array) -> tuple[Sample, Array
         decreases = sample.value <= KAPPA_UBS * linear
         tangent = norm(model.unblocked(sample._replace(gradient=gradient)))
         # The slides compare the tangent with |⟨g, s⟩| itself; ‖s‖ gives both the same units.
-        at_end = tangent * norm(sample.step) <= KAPPA_EPP * jnp.abs(linear)
+        at_end = tangent * norm(sample.step) <= KAPPA_EPP * xp.abs(linear)
         found = decreases & ((sample.value >= KAPPA_LBS * linear) | at_end)
-        short = jnp.where(decreases, search.t, search.short)
-        long = jnp.where(decreases, search.long, search.t)
-        between = jnp.where(short > 0, jnp.sqrt(short) * jnp.sqrt(long), long / 8)
-        t = jnp.where(jnp.isinf(long), 4 * short, between)
+        short = xp.where(decreases, search.t, search.short)
+        long = xp.where(decreases, search.long, search.t)
+        between = xp.where(short > 0, xp.sqrt(short) * xp.sqrt(long), long / 8)
+        t = xp.where(xp.isinf(long), 4 * short, between)
         going = ~found & (search.rounds < MOST_SAMPLES)
         return _Search(
             select(decreases, sample, search.best), t, short, long, search.rounds + 1, going
         )
 
     # The minimizer along −g if there were no curvature and no set.
-    t = quotient(1, jnp.sqrt(model.sigma) * jnp.sqrt(norm(model.unblocked(origin))))
-    start = _Search(origin, t, 0 * t, 0 * t + jnp.inf, jnp.int32(0), wanted & (t > 0))
+    t = quotient(1, xp.sqrt(model.sigma) * xp.sqrt(norm(model.unblocked(origin))))
+    start = _Search(origin, t, 0 * t, 0 * t + xp.inf, xp.int32(0), wanted & (t > 0))
     end = while_loop(lambda search: search.going, refine, start)
     return end.best, end.rounds

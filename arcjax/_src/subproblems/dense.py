@@ -3,11 +3,11 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend import checks
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import factors
 from arcjax._src.linalg.precision import Precision, almost_zero
 from arcjax._src.subproblems.base import Quadratic, Request, Step, Subproblem, quadratic_step
@@ -32,7 +32,7 @@ class Dense(Subproblem):
             checks.between("rtol", self.rtol, 0, 1)
 
     def init(self, like: Array) -> Array:
-        return jnp.zeros((), like.dtype)
+        return xp.zeros((), like.dtype)
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
         assert model.matrix is not None
@@ -41,8 +41,8 @@ class Dense(Subproblem):
         eye = linalg.eye(size, matrix.dtype)
         diagonal = linalg.diagonal(matrix)
         # Curvature within rounding of zero is not negative; a probe asks for much clearer proof.
-        margin = jnp.where(request.probe, precision.half, precision.rounding) * jnp.abs(diagonal)
-        margin += almost_zero(matrix) * (diagonal == 0)
+        margin = xp.where(request.probe, precision.half, precision.rounding) * xp.abs(diagonal)
+        margin = xp.where(diagonal == 0, almost_zero(matrix), margin)
 
         def factor(shift: Array) -> factors.Factor:
             shifted = matrix + eye * (margin + shift)
@@ -52,13 +52,13 @@ class Dense(Subproblem):
             added = shift + margin * ((diagonal == 0) | request.probe)
             return factors.gram_factor(shifted, rows, weights, remainder + eye * added)
 
-        gershgorin = jnp.sum(jnp.abs(matrix), axis=1) - jnp.abs(diagonal) - diagonal
+        gershgorin = xp.sum(xp.abs(matrix), axis=1) - xp.abs(diagonal) - diagonal
         root, factorizations = solve_secular(
             factor,
-            jnp.where(request.probe, 0, model.gradient),
+            xp.where(request.probe, 0, model.gradient),
             request.sigma,
-            deficit=(jnp.max(-diagonal - margin, initial=0), jnp.max(gershgorin, initial=0)),
-            guess=jnp.where(request.probe, 0, jnp.sqrt(request.sigma) * memory),
+            deficit=(xp.max(-diagonal - margin, initial=0), xp.max(gershgorin, initial=0)),
+            guess=xp.where(request.probe, 0, xp.sqrt(request.sigma) * memory),
             seed=linalg.generic_vector(size, matrix.dtype),
             rtol=self.rtol or precision.accuracy,
         )
@@ -68,7 +68,7 @@ class Dense(Subproblem):
             root.step, length, linalg.dot(model.gradient, root.step), curvature, 0
         )._replace(factorizations=factorizations)
         # Where σ shapes the step, λ grows as √σ, which gives the next solve its first guess.
-        return step, jnp.where(step.light, 0, root.shift / jnp.sqrt(request.sigma))
+        return step, xp.where(step.light, 0, root.shift / xp.sqrt(request.sigma))
 
 
 # The default. A rough length costs no evaluations, and saves a factorization on most steps.

@@ -7,11 +7,11 @@ the set, then searches along the projected step, so many bounds can come or go a
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import select, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import dot, norm
 from arcjax._src.linalg.polynomial import Polynomial, Root
@@ -44,7 +44,7 @@ class Model(NamedTuple):
     def origin(self) -> Sample:
         gradient = self.polynomial.gradient
         none = Step.none(self.sigma, self.polynomial.order)
-        return Sample(jnp.zeros_like(gradient), none.slope, gradient, none.terms)
+        return Sample(xp.zeros_like(gradient), none.slope, gradient, none.terms)
 
     def sample(self, step: Array) -> Sample:
         """The model at the feasible step nearest to `step`."""
@@ -63,10 +63,10 @@ class Model(NamedTuple):
         length = norm(at.step)
         product, matrix = self.polynomial.hessian(at.step)
         shift = self.sigma * length ** (self.power - 2)
-        radial = jnp.sqrt((self.power - 2) * shift) * linalg.quotient(at.step, length)
+        radial = xp.sqrt((self.power - 2) * shift) * linalg.quotient(at.step, length)
         root = self.polynomial.root
         if matrix is not None:
-            added = shift * jnp.eye(radial.size, dtype=radial.dtype) + jnp.outer(radial, radial)
+            added = shift * xp.eye(radial.size, dtype=radial.dtype) + xp.outer(radial, radial)
             matrix, root = matrix + added, root and root._replace(remainder=root.remainder + added)
         return Quadratic(
             at.gradient, lambda v: product(v) + shift * v + radial * dot(radial, v), matrix, root
@@ -89,16 +89,16 @@ def backtrack(
 
     def attempt(carry: tuple[Sample, Array, Array, Array]) -> tuple[Sample, Array, Array, Array]:
         _, longer, count, _ = carry
-        t = jnp.where(longer > landing, jnp.maximum(longer / 2, landing), longer / 2)
+        t = xp.where(longer > landing, xp.maximum(longer / 2, landing), longer / 2)
         sample = model.sample(base + t * direction)
-        linear = jnp.minimum(dot(start.gradient, sample.step - start.step), 0)
-        slack = noise + Precision.of(t).rounding * jnp.abs(start.value)
+        linear = xp.minimum(dot(start.gradient, sample.step - start.step), 0)
+        slack = noise + Precision.of(t).rounding * xp.abs(start.value)
         return sample, t, count + 1, sample.value <= start.value + fraction * linear + slack
 
     sample, t, count, found = while_loop(
         lambda carry: ~carry[3] & (carry[2] < MOST_BACKTRACKS),
         attempt,
-        (start, jnp.full_like(start.value, 2), jnp.int32(0), jnp.array(False)),
+        (start, xp.full_like(start.value, 2), xp.int32(0), xp.array(False)),
     )
     return select(found, sample, start), found * t, count
 
@@ -129,15 +129,15 @@ def _on_projected_face(
         off = linalg.as_matrix(lambda vector: vector - derivative(vector), outside)
         size = linalg.largest(matrix) + linalg.largest(off) / stride
         margin = 16 * Precision.of(matrix).rounding * size
-        matrix += jnp.eye(outside.size, dtype=matrix.dtype) * margin
+        matrix = matrix + xp.eye(outside.size, dtype=matrix.dtype) * margin
     return Quadratic(derivative(quadratic.gradient), product, matrix)
 
 
 def _first_bound(box: Bounds, step: Array, direction: Array) -> Array:
     """The t at which step + t·direction first meets a bound that it is not already on."""
-    room = jnp.where(direction > 0, box.upper - step, box.lower - step) / direction
-    first = jnp.min(jnp.where(room > 0, room, jnp.inf)) * (1 + 2 * Precision.of(step).rounding)
-    return jnp.where(first < 1, first, 0)
+    room = xp.where(direction > 0, box.upper - step, box.lower - step) / direction
+    first = xp.min(xp.where(room > 0, room, xp.inf)) * (1 + 2 * Precision.of(step).rounding)
+    return xp.where(first < 1, first, 0)
 
 
 class _Round(NamedTuple):
@@ -169,7 +169,7 @@ def descend(
         if isinstance(region, Projected):  # A projected-gradient step finds the face.
             stride = region.stride(at.step, at.gradient)
             moved, t, samples = backtrack(model, at, base, -stride * at.gradient, 0.1)
-            stride *= jnp.where(t > 0, t, 1)
+            stride = stride * xp.where(t > 0, t, 1)
             base, at = base - stride * at.gradient * (t > 0), moved
             quadratic = _on_projected_face(model.quadratic(at), region, base, stride)
         else:
@@ -177,25 +177,25 @@ def descend(
             if isinstance(region, Bounds):
                 quadratic = _on_box_face(quadratic, ~region.blocked(at.step, at.gradient))
 
-        inner = Request(last.sigma, request.forcing, probe, jnp.array(False), request.wanted)
+        inner = Request(last.sigma, request.forcing, probe, xp.array(False), request.wanted)
         proposal, memory = solver.solve(quadratic, inner, last.memory)
         direction, landing, unobstructed = quadratic.restrict(proposal.vector), 0.0, True
         if region is not None:  # Negative curvature has no sign: take the one with more room.
             ahead, behind = (region.project(base + way * direction) - at.step for way in (1, -1))
-            direction = jnp.where(probe & (norm(behind) > 2 * norm(ahead)), -direction, direction)
+            direction = xp.where(probe & (norm(behind) > 2 * norm(ahead)), -direction, direction)
         if isinstance(region, Bounds):
             landing = _first_bound(region, base, direction)
-            unobstructed = jnp.all(region.project(base + direction) == base + direction)
+            unobstructed = xp.all(region.project(base + direction) == base + direction)
         sample, t, count = backtrack(model, at, base, direction, 1e-4, landing)
 
         full = (t == 1) & unobstructed
-        stuck = ~jnp.any(sample.step != last.at.step)
+        stuck = ~xp.any(sample.step != last.at.step)
         done = stuck | (full & enough(sample)) | probe
         # The inner weight follows the search: down after a full step, up after a short one.
-        sigma = last.sigma * jnp.where(t == 1, 0.1, jnp.where(t == landing, 1, 4))
-        light = proposal.light & (full | (proposal.norm == 0) | ~jnp.any(model.unblocked(sample)))
+        sigma = last.sigma * xp.where(t == 1, 0.1, xp.where(t == landing, 1, 4))
+        light = proposal.light & (full | (proposal.norm == 0) | ~xp.any(model.unblocked(sample)))
         work = proposal.work.plus(Work(products=cost * (samples + count), inner_steps=1))
-        remaining = jnp.where(done, 0, last.remaining - 1)
+        remaining = xp.where(done, 0, last.remaining - 1)
         return _Round(sample, sigma, light, last.work + work.stacked(), remaining, memory)
 
     # The cubic weight that gives a gradient step the length that the model's own weight does.
@@ -203,10 +203,10 @@ def descend(
     measured = power != 3 and model.polynomial.order > 1
     if measured:
         curvature = norm(model.polynomial.contractions(_unit(start.gradient))[0])
-        reach = jnp.maximum(reach, (curvature / model.sigma) ** (1 / (power - 2)) * request.probe)
-    sigma = model.sigma * jnp.where(reach > 0, reach, 1) ** (power - 3)
-    work, remaining = Work(products=cost * measured).stacked(), jnp.int32(rounds) * request.wanted
-    begin = _Round(start, sigma, jnp.array(False), work, remaining, memory)
+        reach = xp.maximum(reach, (curvature / model.sigma) ** (1 / (power - 2)) * request.probe)
+    sigma = model.sigma * xp.where(reach > 0, reach, 1) ** (power - 3)
+    work, remaining = Work(products=cost * measured).stacked(), xp.int32(rounds) * request.wanted
+    begin = _Round(start, sigma, xp.array(False), work, remaining, memory)
     end = while_loop(lambda last: last.remaining > 0, improve, begin)
     return summarize(model, end.at, end.light, Work(*end.work)), end.memory
 
@@ -223,5 +223,5 @@ def summarize(model: Model, at: Sample, light: Array, work: Work) -> Step:
         0 if model.region is None else model.region.noise(0 * at.step, model.polynomial.gradient)
     )
     # As for a cubic step: σ must account for under half of the slope.
-    light &= 2 * model.power * model.penalty(length) <= noise - slope
+    light = light & (2 * model.power * model.penalty(length) <= noise - slope)
     return Step(at.step, length, slope, decrease, light, work.products, at.terms).costing(work)

@@ -3,12 +3,12 @@
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend import checks
 from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import factors, krylov
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.subproblems import base, truncated
@@ -55,10 +55,10 @@ def exhausted(basis: krylov.Basis, request: Request) -> Array:
     k, longest = basis.size, basis.alphas.size - 1
     precision = Precision.of(basis.betas)
     # Past a breakdown, copies of an eigenvector appear, and in a probe they could cancel.
-    size = jnp.where(k > 0, jnp.abs(basis.alphas[k - 1]), 0)
+    size = xp.where(k > 0, xp.abs(basis.alphas[k - 1]), 0)
     row = size + (k > 1) * basis.betas[k - 1]
-    noise = jnp.where(request.probe, precision.half * row, 2 * precision.rounding * size)
-    limit = jnp.where(request.probe, min(base.PROBE_LENGTH, longest, basis.current.size), longest)
+    noise = xp.where(request.probe, precision.half * row, 2 * precision.rounding * size)
+    limit = xp.where(request.probe, min(base.PROBE_LENGTH, longest, basis.current.size), longest)
     return (basis.betas[k] <= noise) | (k >= limit) | ~request.wanted
 
 
@@ -66,17 +66,17 @@ def solve_tridiagonal(
     basis: krylov.Basis, request: Request, guess: Array, rtol: float
 ) -> SecularRoot:
     """Minimize the cubic model within the Krylov space."""
-    index = jnp.arange(basis.alphas.size)
+    index = xp.arange(basis.alphas.size)
     inside = index < basis.size
-    alphas = jnp.where(inside, basis.alphas, 0)
-    betas = jnp.where(inside & (index > 0), basis.betas, 0)
-    alphas += jnp.where(request.probe, Precision.of(alphas).half, 0) * linalg.largest(alphas)
-    most = jnp.max(jnp.where(inside, 2 * jnp.max(betas) - alphas, 0), initial=0)
+    alphas = xp.where(inside, basis.alphas, 0)
+    betas = xp.where(inside & (index > 0), basis.betas, 0)
+    alphas = alphas + xp.where(request.probe, Precision.of(alphas).half, 0) * linalg.largest(alphas)
+    most = xp.max(xp.where(inside, 2 * xp.max(betas) - alphas, 0), initial=0)
     return solve_secular(
         lambda shift: factors.tridiagonal_factor(alphas + shift, betas, basis.size),
-        jnp.where((index == 0) & ~request.probe, basis.betas, 0),
+        xp.where((index == 0) & ~request.probe, basis.betas, 0),
         request.sigma,
-        deficit=(jnp.max(jnp.where(inside, -alphas, 0), initial=0), most),
+        deficit=(xp.max(xp.where(inside, -alphas, 0), initial=0), most),
         guess=guess,
         seed=inside * linalg.generic_vector(index.size, alphas.dtype),
         rtol=rtol,
@@ -144,9 +144,9 @@ class Lanczos(KrylovSubproblem):
 
     def _target(self, gradient: Array, step: Array) -> Array:
         if self.rule == "g":
-            return jnp.minimum(self.kappa, jnp.sqrt(gradient)) * gradient
+            return xp.minimum(self.kappa, xp.sqrt(gradient)) * gradient
         if self.rule == "s":
-            return self.kappa * jnp.minimum(1, step) * gradient  # least-squares (2.4)
+            return self.kappa * xp.minimum(1, step) * gradient  # least-squares (2.4)
         return self.kappa * step**2  # high-order (2.8)
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
@@ -158,24 +158,22 @@ class Lanczos(KrylovSubproblem):
         def advance(carry: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
             # After a rejection the rows are there already, and are first solved as they are.
             basis, root, _ = carry[1]
-            rows = jnp.where(
-                request.probe, base.PROBE_LENGTH, jnp.maximum(basis.size + ~carry[0], 1)
-            )
+            rows = xp.where(request.probe, base.PROBE_LENGTH, xp.maximum(basis.size + ~carry[0], 1))
             basis = while_loop(
                 lambda basis: (basis.size < rows) & ~exhausted(basis, request),
                 lambda basis: krylov.extend(basis, recurrence),
                 basis,
             )
             root, k = solve_tridiagonal(basis, request, root.shift, precision.accuracy), basis.size
-            target = jnp.maximum(self._target(slope, linalg.norm(root.step)), precision.eps * slope)
-            met = basis.betas[k] * jnp.abs(root.step[k - 1]) <= target
-            return jnp.array(False), _Progress(basis, root, met)
+            target = xp.maximum(self._target(slope, linalg.norm(root.step)), precision.eps * slope)
+            met = basis.betas[k] * xp.abs(root.step[k - 1]) <= target
+            return xp.array(False), _Progress(basis, root, met)
 
         def unfinished(carry: tuple[Array, _Progress]) -> Array:
             return carry[0] | ~carry[1].met & ~exhausted(carry[1].basis, request)
 
-        zero = jnp.zeros_like(request.sigma)
-        start = _Progress(first, SecularRoot(jnp.zeros_like(first.alphas), zero, zero), slope == 0)
+        zero = xp.zeros_like(request.sigma)
+        start = _Progress(first, SecularRoot(xp.zeros_like(first.alphas), zero, zero), slope == 0)
         _, (basis, root, met) = while_loop(
             unfinished, advance, (request.wanted & (slope > 0), start)
         )

@@ -8,10 +8,10 @@ far from x, where f seldom agrees (Cartis, Hauser, Liu, Welzel and Zhu).
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import finite_or_zero
 
 # The fractions at which the polynomial is examined
@@ -25,7 +25,7 @@ class Ray(NamedTuple):
     power: float
 
     def _sum(self, weights: np.ndarray, fractions: Any) -> Array:
-        total = jnp.zeros_like(self.terms[0])
+        total = xp.zeros_like(self.terms[0])
         for j in reversed(range(1, len(self.terms))):
             total = (total + float(weights[j]) * self.terms[j]) * fractions
         return total
@@ -43,13 +43,13 @@ class Ray(NamedTuple):
 
     def lowest(self, sigma: Array) -> Array:
         """The α of either sign with the lowest model, to a tenth, if ‖s‖ = 1."""
-        orders = jnp.arange(len(self.terms), dtype=self.terms.dtype)
+        orders = xp.arange(len(self.terms), dtype=self.terms.dtype)
         # Beyond this, the regularizer's slope outweighs those of all the terms.
-        reach = (orders[-1] * orders * jnp.abs(self.terms) / sigma) ** (1 / (self.power - orders))
-        lengths = jnp.max(reach) * LADDER.astype(self.terms.dtype)
-        gains = self.decrease(lengths) - sigma * jnp.abs(lengths) ** self.power / self.power
-        return lengths[jnp.argmax(finite_or_zero(gains))]
+        reach = (orders[-1] * orders * xp.abs(self.terms) / sigma) ** (1 / (self.power - orders))
+        lengths = xp.max(reach) * LADDER.astype(self.terms.dtype)
+        gains = self.decrease(lengths) - sigma * xp.abs(lengths) ** self.power / self.power
+        return lengths[xp.argmax(finite_or_zero(gains))]
 
     def is_persistent(self) -> Array:
         orders = np.arange(len(self.terms))
-        return jnp.all(self._sum(orders * (orders - self.power), self.fractions) >= 0)  # −σ′(α)
+        return xp.all(self._sum(orders * (orders - self.power), self.fractions) >= 0)  # −σ′(α)

@@ -7,10 +7,10 @@ iteration of Moré and Sorensen (1983) with the cubic's equation for λ.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import norm, sums
 from arcjax._src.linalg.factors import Factor
 from arcjax._src.linalg.precision import Precision, least_squarable
@@ -52,12 +52,12 @@ def solve_secular(
     """
     least, most = deficit
     rounding = Precision.of(gradient).rounding
-    high = 1.001 * (most + jnp.sqrt(sigma) * jnp.sqrt(norm(gradient))) + least_squarable(gradient)
+    high = 1.001 * (most + xp.sqrt(sigma) * xp.sqrt(norm(gradient))) + least_squarable(gradient)
 
     def refine(search: _Search) -> _Search:
         shift, old = search.shift, search.root
         definite, forward, backward = factor(shift)
-        halves = forward(jnp.stack([-gradient, search.leftmost]))
+        halves = forward(xp.stack([-gradient, search.leftmost]))
         step, lifted = backward(halves)
         energy, square, bend, weight, growth, overlap, slope = sums(
             halves[0] ** 2,
@@ -68,19 +68,19 @@ def solve_secular(
             step * lifted,
             gradient * lifted,
         )
-        definite &= square < jnp.inf
-        known = definite & (growth > 0) & (growth < jnp.inf)
-        gap = jnp.where(known, weight / growth, shift)  # at least the distance from λ to −λ₁
+        definite = definite & (square < xp.inf)
+        known = definite & (growth > 0) & (growth < xp.inf)
+        gap = xp.where(known, weight / growth, shift)  # at least the distance from λ to −λ₁
 
         # The tangent to the concave 1/‖s(λ)‖ gives a λ that is never beyond the root.
-        decay, matching = jnp.where(square > 0, bend / square, 0), sigma * jnp.sqrt(square)
+        decay, matching = xp.where(square > 0, bend / square, 0), sigma * xp.sqrt(square)
         linear = 1 - decay * shift
-        radical = jnp.sqrt(linear**2 + 4 * decay * matching) + jnp.abs(linear)
-        newton = jnp.where(linear > 0, 2 * matching, radical) / jnp.where(
+        radical = xp.sqrt(linear**2 + 4 * decay * matching) + xp.abs(linear)
+        newton = xp.where(linear > 0, 2 * matching, radical) / xp.where(
             linear > 0, radical, 2 * decay
         )
         below_root = matching >= shift
-        close = jnp.where(
+        close = xp.where(
             below_root,
             (decay * (newton - shift) <= rtol) | (newton - shift <= rounding * shift),
             shift - matching <= rtol * shift,
@@ -88,36 +88,36 @@ def solve_secular(
 
         # The hard case: make up the length along the leftmost eigenvector, if that costs little.
         missing = (shift / sigma) ** 2 - square
-        reach = jnp.sqrt(overlap**2 + missing * growth)
-        move = missing / (overlap + jnp.where(overlap < 0, -reach, reach))
+        reach = xp.sqrt(overlap**2 + missing * growth)
+        move = missing / (overlap + xp.where(overlap < 0, -reach, reach))
         cheap = 3 * move**2 * weight <= rtol * (energy + shift * (square + missing))
         hard = known & cheap & (gap < shift) & ~close
-        move = computed_once(jnp.where(hard, move, 0))
+        move = computed_once(xp.where(hard, move, 0))
 
         too_high = definite & ~below_root
-        low = jnp.where(too_high, jnp.maximum(search.low, shift - gap), shift)
-        high = jnp.where(too_high, shift, search.high)
+        low = xp.where(too_high, xp.maximum(search.low, shift - gap), shift)
+        high = xp.where(too_high, shift, search.high)
         inside = low + INSIDE * (high - low)
-        safeguarded = jnp.where(definite, inside, jnp.maximum(inside, high * jnp.sqrt(low / high)))
-        following = jnp.where(definite & (newton > low), newton, safeguarded)
+        safeguarded = xp.where(definite, inside, xp.maximum(inside, high * xp.sqrt(low / high)))
+        following = xp.where(definite & (newton > low), newton, safeguarded)
         done = definite & (close | hard) | (high - low <= rounding * high)
         root = SecularRoot(
-            jnp.where(definite, jnp.where(move != 0, step + move * lifted, step), old.step),
-            jnp.where(definite, shift, old.shift),
-            jnp.where(
+            xp.where(definite, xp.where(move != 0, step + move * lifted, step), old.step),
+            xp.where(definite, shift, old.shift),
+            xp.where(
                 definite,
-                jnp.where(hard, energy + move * (move * weight - 2 * slope), energy),
+                xp.where(hard, energy + move * (move * weight - 2 * slope), energy),
                 old.energy,
             ),
         )
-        leftmost = jnp.where(known, lifted * gap, search.leftmost)
+        leftmost = xp.where(known, lifted * gap, search.leftmost)
         tries = search.tries + 1
-        tries = jnp.where(done | (tries == MOST_FACTORIZATIONS), -tries, tries)
+        tries = xp.where(done | (tries == MOST_FACTORIZATIONS), -tries, tries)
         return _Search(root, following, low, high, leftmost, tries)
 
-    first = jnp.where((guess > least) | (least == 0), jnp.minimum(guess, high), (least + high) / 2)
-    zero = jnp.zeros_like(sigma)
-    nothing = SecularRoot(jnp.zeros_like(gradient), zero, zero)
-    start = _Search(nothing, first, least, high, seed, jnp.int32(0))
+    first = xp.where((guess > least) | (least == 0), xp.minimum(guess, high), (least + high) / 2)
+    zero = xp.zeros_like(sigma)
+    nothing = SecularRoot(xp.zeros_like(gradient), zero, zero)
+    start = _Search(nothing, first, least, high, seed, xp.int32(0))
     end = while_loop(lambda search: search.tries >= 0, refine, start)
     return end.root, -end.tries

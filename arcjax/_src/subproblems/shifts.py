@@ -7,12 +7,12 @@ formed from the basis at the end.
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import rarely, select, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import factors, krylov
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.linalg.shifted import Shifted
@@ -60,43 +60,43 @@ class Shifts(KrylovSubproblem):
         return (10 ** (np.arange(-reach, reach + 1) / 2)).astype(like.dtype)
 
     def init(self, like: Array) -> Memory:  # pyright: ignore[reportIncompatibleMethodOverride]
-        return Memory(super().init(like), jnp.zeros_like(self._ladder(like)))
+        return Memory(super().init(like), xp.zeros_like(self._ladder(like)))
 
     def solve(self, model: Quadratic, request: Request, memory: Any) -> tuple[Step, Any]:
         recurrence, first = begin(model, request, memory.basis)
         size, sigma = first.betas[0], request.sigma
         # Around √(σ‖g‖), the shift that suits a zero Hessian, the ladder has no units.
-        shifts = jnp.asarray(self._ladder(size)) * (1 if self.published else jnp.sqrt(sigma * size))
+        shifts = xp.asarray(self._ladder(size)) * (1 if self.published else xp.sqrt(sigma * size))
 
         def chosen(each: _Ladder) -> Array:
-            length = jnp.sqrt(each.shifted.square)
+            length = xp.sqrt(each.shifted.square)
             misfit = (
-                shifts / sigma - length if self.published else jnp.log(shifts / (sigma * length))
+                shifts / sigma - length if self.published else xp.log(shifts / (sigma * length))
             )
-            return jnp.argmin(jnp.where(each.definite, jnp.abs(misfit), jnp.inf))  # line 8
+            return xp.argmin(xp.where(each.definite, xp.abs(misfit), xp.inf))  # line 8
 
         def row(each: _Ladder, basis: krylov.Basis, k: Array) -> _Ladder:
             each = _advanced(each, basis, k)
             target = request.forcing * size
             if self.published:
-                target = XI * jnp.minimum(size, jnp.sqrt(each.shifted.square)) ** (1 + ZETA)  # (12)
-            return each._replace(done=each.done | (jnp.abs(each.shifted.force) <= target))
+                target = XI * xp.minimum(size, xp.sqrt(each.shifted.square)) ** (1 + ZETA)  # (12)
+            return each._replace(done=each.done | (xp.abs(each.shifted.force) <= target))
 
         def unfinished(carry: tuple[krylov.Basis, _Ladder]) -> Array:
             basis, each = carry
-            done = jnp.all(each.done) if self.published else each.done[chosen(each)]
+            done = xp.all(each.done) if self.published else each.done[chosen(each)]
             return (request.probe | ~done) & ~exhausted(basis, request)
 
         def extend(carry: tuple[krylov.Basis, _Ladder]) -> tuple[krylov.Basis, _Ladder]:
             basis = krylov.extend(carry[0], recurrence)
             return basis, row(carry[1], basis, carry[0].size)
 
-        no = jnp.zeros(shifts.shape, bool)
-        each = _Ladder(Shifted.starting(shifts, size), no.astype(jnp.int32), ~no, no)
+        no = xp.zeros(shifts.shape, bool)
+        each = _Ladder(Shifted.starting(shifts, size), no.astype(xp.int32), ~no, no)
         _, each = while_loop(  # After a rejection, the rows are there already.
             lambda carry: carry[0] < first.size,
             lambda carry: (carry[0] + 1, row(carry[1], first, carry[0])),
-            (jnp.int32(0), each),
+            (xp.int32(0), each),
         )
         basis, each = while_loop(unfinished, extend, (first, each))
 
@@ -109,16 +109,16 @@ class Shifts(KrylovSubproblem):
                 0 * size,
                 root,
             )
-            root, count = eigen, jnp.where(request.probe, basis.size, count)
+            root, count = eigen, xp.where(request.probe, basis.size, count)
         finished = each.done[index] | (basis.size < basis.alphas.size - 1)
         step = lift(model, recurrence, basis, root, count, basis.size - first.size, finished)
         return step, Memory(
-            basis, jnp.where(each.definite, jnp.sqrt(each.shifted.square) / shifts, 0)
+            basis, xp.where(each.definite, xp.sqrt(each.shifted.square) / shifts, 0)
         )
 
 
 def solve_shifted(basis: krylov.Basis, shift: Array, count: Array) -> SecularRoot:
     _, forward, backward = factors.tridiagonal_factor(basis.alphas + shift, basis.betas, count)
-    half = forward(jnp.where(jnp.arange(basis.betas.size) == 0, -basis.betas, 0)[None])
-    step, energy = linalg.finite_or_zero(backward(half)[0]), linalg.finite_or_zero(jnp.sum(half**2))
+    half = forward(xp.where(xp.arange(basis.betas.size) == 0, -basis.betas, 0)[None])
+    step, energy = linalg.finite_or_zero(backward(half)[0]), linalg.finite_or_zero(xp.sum(half**2))
     return SecularRoot(step, shift, energy)

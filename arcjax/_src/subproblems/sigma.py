@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend import checks
+from arcjax._src.backend.namespace import xp
 from arcjax._src.subproblems.rays import Ray
 
 # Below this share of the slope, the regularizer has no effect on a step.
@@ -72,7 +72,7 @@ class Trial(_Judged):
         if self._terms is not None:
             return self._terms
         zero, higher = 0 * self.slope, -self.predicted - self.slope
-        return jnp.stack([zero, self.slope, higher, *[zero] * self.order][: self.order + 1])
+        return xp.stack([zero, self.slope, higher, *[zero] * self.order][: self.order + 1])
 
     @property
     def power(self) -> float:
@@ -95,7 +95,7 @@ SigmaRule = Callable[[Array, Trial], Array]
 def example_update(order: int, power: float, rule: SigmaRule, x: Array) -> Array:
     """For tracing a user's rule ahead of the solve."""
     sigma, ratio, actual, predicted, slope, length = (x[0] + place for place in range(6))
-    terms = x[0] * jnp.arange(order + 1, dtype=x.dtype)
+    terms = x[0] * xp.arange(order + 1, dtype=x.dtype)
     judged = ratio, ratio > 0, actual, predicted, slope, length
     return rule(sigma, Trial(*judged, order, terms=terms, power=power))
 
@@ -122,9 +122,9 @@ class ClassicSigma(eqx.Module):
         checks.between("minimum", self.minimum, 0, float("inf"))
 
     def __call__(self, sigma: Array, trial: Trial) -> Array:
-        lowered = jnp.maximum(self.shrink * sigma, self.minimum)
-        kept = jnp.where(trial.ratio > self.very_successful, lowered, sigma)
-        return jnp.where(trial.accepted, kept, self.grow * sigma)  # high-order (2.10)
+        lowered = xp.maximum(self.shrink * sigma, self.minimum)
+        kept = xp.where(trial.ratio > self.very_successful, lowered, sigma)
+        return xp.where(trial.accepted, kept, self.grow * sigma)  # high-order (2.10)
 
 
 class InterpolatedSigma(eqx.Module):
@@ -144,23 +144,23 @@ class InterpolatedSigma(eqx.Module):
         shortest, margin, least, most = (0.05, 1, 0.05, 0.5) if quadratic else (0.1, 3, 1e-6, 1)
         # Each σ below is a multiple of the present one, whose share of the slope is σ‖s‖^r.
         share = sigma * trial.step_norm ** (trial.power - 2) * trial.step_norm**2
-        error = jnp.where(trial.ratio > -jnp.inf, trial.predicted - trial.actual, jnp.inf)
+        error = xp.where(trial.ratio > -xp.inf, trial.predicted - trial.actual, xp.inf)
         # An overshoot seldom leaves f just as it was. A ρ near 0 shows that f has levelled off, at
         # about √|ρ| of the step.
-        longest = jnp.clip(LEVELLED * jnp.sqrt(jnp.abs(trial.ratio)), shortest, 0.5)
+        longest = xp.clip(LEVELLED * xp.sqrt(xp.abs(trial.ratio)), shortest, 0.5)
         raised = (_on_quadratic if quadratic else _on_polynomial)(trial, error, shortest, longest)
-        factor = jnp.where(trial.accepted, margin * jnp.abs(trial.power * error), raised) / share
+        factor = xp.where(trial.accepted, margin * xp.abs(trial.power * error), raised) / share
         # Once σ no longer shapes the step, a smaller one would only take longer to undo.
-        lowered = jnp.where(share > -IDLE_SHARE * trial.slope, jnp.clip(factor, least, most), 1)
-        kept = jnp.where(trial.ratio > 0.5, lowered, 2)
-        return sigma * jnp.where(trial.accepted, kept, jnp.where(factor > 2, factor, 2))
+        lowered = xp.where(share > -IDLE_SHARE * trial.slope, xp.clip(factor, least, most), 1)
+        kept = xp.where(trial.ratio > 0.5, lowered, 2)
+        return sigma * xp.where(trial.accepted, kept, xp.where(factor > 2, factor, 2))
 
 
 def _on_quadratic(trial: Trial, error: Array, shortest: float, longest: Array) -> Array:
     """σ‖s‖^r after a failure: what matches f, if the next step is then within these fractions."""
     curvature = -2 * (trial.predicted + trial.slope)
     shortening_to = lambda fraction: -(trial.slope + fraction * curvature) / fraction**trial.order
-    return jnp.clip(trial.power * error, shortening_to(longest), shortening_to(shortest))
+    return xp.clip(trial.power * error, shortening_to(longest), shortening_to(shortest))
 
 
 def _on_polynomial(trial: Trial, error: Array, shortest: float, longest: Array) -> Array:
@@ -168,11 +168,11 @@ def _on_polynomial(trial: Trial, error: Array, shortest: float, longest: Array) 
     ray = Ray(trial.terms, trial.power)
     fractions = ray.fractions
     good = error * fractions ** (trial.order + 1) <= (1 - AIMED_RATIO) * ray.decrease(fractions)
-    return ray.weight(jnp.clip(jnp.max(jnp.where(good, fractions, 0)), shortest, longest))
+    return ray.weight(xp.clip(xp.max(xp.where(good, fractions, 0)), shortest, longest))
 
 
 def first_sigma(value: Array, slope: Array, length: Array, power: float) -> Array:
     """The σ that matters only over `length`, where f has this value and this gradient's norm."""
-    length = jnp.where(length > 0, length, 1)
-    force = jnp.where(slope > 0, slope, jnp.where(value != 0, jnp.abs(value), 1) / length)
+    length = xp.where(length > 0, length, 1)
+    force = xp.where(slope > 0, slope, xp.where(value != 0, xp.abs(value), 1) / length)
     return force / length / length ** (power - 2)

@@ -8,11 +8,12 @@ the best of those is the step. Once the basis is full, the best shift goes on al
 import functools
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.backend.arrays import overwritten
 from arcjax._src.backend.control import computed_once, if_needed, updated_if, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import dot, finite_or_zero, krylov, quotient
 from arcjax._src.linalg.blocks import EARLIER, Block
 from arcjax._src.linalg.precision import Precision
@@ -46,12 +47,12 @@ class _Run(NamedTuple):
 
 
 def blank(like: Array, kept: int) -> Memory:
-    zeros = functools.partial(jnp.zeros, dtype=like.dtype)
+    zeros = functools.partial(xp.zeros, dtype=like.dtype)
     return Memory(
         zeros((kept + EARLIER, like.size)),
         zeros((kept + EARLIER, 2, len(LADDER))),
         zeros((len(Shifted._fields), len(LADDER))),
-        jnp.int32(0),
+        xp.int32(0),
     )
 
 
@@ -60,24 +61,24 @@ def _advanced(
 ) -> tuple[Shifted, Array]:
     """After one more row of the tridiagonal; and the weights of the directions that it took."""
     shift, _, force, spread, *_ = last
-    pivot, size = last.pivot(alpha, betas[0]), jnp.sqrt(spread)
+    pivot, size = last.pivot(alpha, betas[0]), xp.sqrt(spread)
     # Along negative curvature, go as far as the model falls, and stop (Steihaug, 1983).
-    escape = base.cubic_length(jnp.abs(force) / size, pivot / spread - shift, sigma) / size
-    weight = jnp.where(pivot > 0, force / pivot, jnp.where(force < 0, -escape, escape))
+    escape = base.cubic_length(xp.abs(force) / size, pivot / spread - shift, sigma) / size
+    weight = xp.where(pivot > 0, force / pivot, xp.where(force < 0, -escape, escape))
     square = last.square_at(weight)
-    penalty = lambda square: square * (sigma * jnp.sqrt(square) / 3 - shift / 2)
+    penalty = lambda square: square * (sigma * xp.sqrt(square) / 3 - shift / 2)
     gain = weight * (force - pivot * weight / 2)
     lowers = penalty(square) - penalty(last.square) <= gain
-    moves = (spread > 0) & (square < jnp.inf) & (lowers | ~alone)
+    moves = (spread > 0) & (square < xp.inf) & (lowers | ~alone)
     weight, ratio = computed_once(
-        (jnp.where(moves, weight, 0), jnp.where(moves & (pivot > 0), betas[1] / pivot, 0))
+        (xp.where(moves, weight, 0), xp.where(moves & (pivot > 0), betas[1] / pivot, 0))
     )
     return last.moved(pivot, weight, ratio), weight
 
 
 def _rays(shifts: Shifted, sigma: Array) -> tuple[Array, Array, Array]:
     """Along each iterate: the minimizer's distance, the curvature, and the model's decrease."""
-    slope = shifts.slope / jnp.sqrt(shifts.square)
+    slope = shifts.slope / xp.sqrt(shifts.square)
     bend = finite_or_zero(shifts.energy / shifts.square - shifts.shift)
     length = finite_or_zero(base.cubic_length(slope, bend, sigma))
     return length, bend, finite_or_zero(length * (4 * slope - bend * length) / 6)
@@ -85,7 +86,7 @@ def _rays(shifts: Shifted, sigma: Array) -> tuple[Array, Array, Array]:
 
 def _residual(shifts: Shifted, length: Array) -> Array:
     """The part of the model's gradient that is outside the Krylov space, so far along a ray."""
-    return jnp.abs(shifts.force) * length / jnp.sqrt(shifts.square)
+    return xp.abs(shifts.force) * length / xp.sqrt(shifts.square)
 
 
 class _Process:
@@ -98,14 +99,14 @@ class _Process:
         self.recurrence = krylov.Recurrence(model.product, model.precondition, model.restrict)
         self.first = model.restrict(base.first_vector(gradient, request))
         self.size = self.recurrence.norm(self.first)
-        self.target = jnp.maximum(request.forcing, self.precision.eps) * self.size
-        self.limit = jnp.where(self.probe, min(base.PROBE_LENGTH, longest, gradient.size), longest)
+        self.target = xp.maximum(request.forcing, self.precision.eps) * self.size
+        self.limit = xp.where(self.probe, min(base.PROBE_LENGTH, longest, gradient.size), longest)
 
     def start(self, last: Memory, same: Array, wanted: Array) -> _Run:
-        shifts = jnp.sqrt(self.sigma) * jnp.sqrt(self.size) * self.ladder
-        fresh = jnp.stack(Shifted.starting(shifts, ~self.probe * self.size))
-        memory = last._replace(shifts=jnp.where(same, last.shifts, fresh), rows=same * last.rows)
-        best = jnp.argmax(_rays(Shifted(*last.shifts), self.sigma)[2]).astype(jnp.int32)
+        shifts = xp.sqrt(self.sigma) * xp.sqrt(self.size) * self.ladder
+        fresh = xp.stack(Shifted.starting(shifts, ~self.probe * self.size))
+        memory = last._replace(shifts=xp.where(same, last.shifts, fresh), rows=same * last.rows)
+        best = xp.argmax(_rays(Shifted(*last.shifts), self.sigma)[2]).astype(xp.int32)
         return _Run(memory, self.first, self.size, best, wanted & ~same & (self.size > 0))
 
     def extend(self, run: _Run) -> _Run:
@@ -115,13 +116,13 @@ class _Process:
         image, alpha = self.recurrence.image(previous, run.current, coupling, inverse)
         # XLA updates an array in place only if all that reads it is known to come first.
         vectors, alpha = computed_once((vectors, alpha))
-        vectors = lax.dynamic_update_index_in_dim(vectors, run.current * inverse, row, 0)
+        vectors = overwritten(vectors, row, run.current * inverse)
         vectors, current = computed_once((vectors, run.current))
         following = self.recurrence.restrict(image - alpha * inverse * current)
         beta = self.recurrence.norm(following)
 
         shifts, entries, best, going = self._solved(run, alpha, (coupling, beta))
-        table = lax.dynamic_update_index_in_dim(table, entries, row, 0)
+        table = overwritten(table, row, entries)
         return _Run(Memory(vectors, table, shifts, rows + 1), following, beta, best, going)
 
     def _solved(
@@ -131,25 +132,25 @@ class _Process:
         last, rows = Shifted(*run.memory.shifts), run.memory.rows
         probe, precision = self.probe, self.precision
         # No gradient gives a probe's shifts a size, and it asks for clearly negative curvature.
-        norm, alone = jnp.abs(alpha) + sum(betas), rows >= self.kept
+        norm, alone = xp.abs(alpha) + sum(betas), rows >= self.kept
         probing = norm * np.maximum(self.ladder, precision.half)
-        last = last._replace(shift=jnp.where(probe & (rows == 0), probing, last.shift))
+        last = last._replace(shift=xp.where(probe & (rows == 0), probing, last.shift))
         shifts, weights = _advanced(last, alpha, betas, self.sigma, alone)
-        stacked = computed_once(jnp.stack(shifts))
+        stacked = computed_once(xp.stack(shifts))
         shifts = Shifted(*stacked)
 
         length, _, gain = _rays(shifts, self.sigma)
-        best = jnp.where(alone, run.best, jnp.argmax(gain))
+        best = xp.where(alone, run.best, xp.argmax(gain))
         shaped = ((rows + 1 >= FEWEST) | (shifts.spread[0] == 0)) * SHAPED * self.sigma * length**2
-        short = (_residual(shifts, length) > jnp.maximum(self.target, shaped))[best] | probe
+        short = (_residual(shifts, length) > xp.maximum(self.target, shaped))[best] | probe
         # Past a breakdown, copies of an eigenvector appear, and in a probe they could cancel.
-        noise = jnp.where(probe, precision.half, 2 * precision.rounding) * norm
+        noise = xp.where(probe, precision.half, 2 * precision.rounding) * norm
         going = short & (betas[1] > noise) & (rows + 1 < self.limit)
-        return stacked, jnp.stack([last.ratio, weights]), best, going
+        return stacked, xp.stack([last.ratio, weights]), best, going
 
     def block(self, run: _Run) -> Block:
         vectors, table, _, rows = run.memory
-        end = jnp.where(rows > 0, (rows - 1) % self.kept + 1, 0) + EARLIER
+        end = xp.where(rows > 0, (rows - 1) % self.kept + 1, 0) + EARLIER
         ratios, weights = table[:, :, run.best].T
         return Block(vectors, ratios, weights, end, rows > self.kept)
 
@@ -169,7 +170,7 @@ def solve(model: Quadratic, request: Request, last: Memory, longest: int) -> tup
     rows, total = end.memory.rows, process.block(end).iterate()
     chosen = Shifted(*end.memory.shifts[:, end.best])
     length, bend, _ = _rays(chosen, request.sigma)
-    total, multiple = model.precondition(total), quotient(length, jnp.sqrt(chosen.square))
+    total, multiple = model.precondition(total), quotient(length, xp.sqrt(chosen.square))
     slope = if_needed(request.probe, total.size, lambda: dot(model.gradient, total), -chosen.slope)
     finished = ~(_residual(chosen, length) > process.target) & (
         (chosen.spread > 0) | (end.beta == 0)

@@ -61,23 +61,40 @@ _shown: contextvars.ContextVar[dict[int, Argument] | None] = contextvars.Context
 )
 
 
-@contextlib.contextmanager
-def showing(
-    tracers: Sequence[Any], values: Sequence[Any], closed_over: Sequence[bool], answers: Answers
-) -> Iterator[None]:
-    """Meanwhile integers and closed-over `values` can be asked about, which adds to `answers`."""
-    shown = {
-        place: Argument(np.shape(value), value, closed_over[place])
-        for place, value in enumerate(values)
-        if closed_over[place] or jnp.issubdtype(tracers[place].dtype, np.integer)
-    }
-    token = _shown.set({id(tracers[place]): argument for place, argument in shown.items()})
-    try:
-        yield
-    finally:
-        _shown.reset(token)
-        for place, argument in shown.items():
-            answers.update({(place, question): said for question, said in argument.answers.items()})
+class Shown:
+    """Within it, a call's integers and closed-over `values` can be asked about.
+
+    What was asked is added to `answers` at its end.
+    """
+
+    def __init__(
+        self, values: Sequence[Any], closed_over: Sequence[bool], answers: Answers
+    ) -> None:
+        self._values = values
+        self._closed_over = closed_over
+        self._answers = answers
+        self._arguments: dict[int, Argument] = {}
+
+    @contextlib.contextmanager
+    def behind(self, tracers: Sequence[Any]) -> Iterator[None]:
+        """Meanwhile these tracers stand for the values."""
+        self._arguments = {
+            place: Argument(np.shape(value), value, self._closed_over[place])
+            for place, value in enumerate(self._values)
+            if self._closed_over[place] or jnp.issubdtype(tracers[place].dtype, np.integer)
+        }
+        token = _shown.set({id(tracers[place]): own for place, own in self._arguments.items()})
+        try:
+            yield
+        finally:
+            _shown.reset(token)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: Any) -> None:
+        for place, argument in self._arguments.items():
+            self._answers.update({(place, asked): said for asked, said in argument.answers.items()})
             argument.value = None  # A later trace, of a derivative say, may serve other values.
 
 

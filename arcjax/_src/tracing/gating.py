@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from arcjax._src.backend.config import own_modes
 from arcjax._src.backend.control import with_leaves
+from arcjax._src.backend.namespace import running
 from arcjax._src.tracing import jaxprs
 from arcjax._src.tracing.variables import is_floating
 
@@ -22,6 +23,8 @@ def differentiable_where(condition: Array, function: Callable[[], T]) -> T:
     Under `vmap`, a mask gives each lane its own copy of an array that the lanes share. So masks go
     only on what is differentiated, and only when it is.
     """
+    if running.host is not None:
+        return function()
     # The rule outlives this trace, and so must not hold its tracers.
     jaxpr, closed_over, shapes = jaxprs.traced(function)
 

@@ -2,18 +2,15 @@
 
 import abc
 import dataclasses
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from arcjax._src.tracing import jaxprs
 
 V = TypeVar("V")
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 class Interpreter(abc.ABC, Generic[V]):
@@ -85,7 +82,7 @@ class Graph(Interpreter[Node]):
         if equation.primitive.name == "jit":
             body = equation.params["jaxpr"]
             outer = self._origin
-            if outer is None and _JAX_FOLDER in body.debug_info.func_src_info:
+            if outer is None and jaxprs.is_from_jax(body):
                 self._origin = equation
             results = self.run(body, operands)
             self._origin = outer

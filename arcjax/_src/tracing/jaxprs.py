@@ -1,5 +1,6 @@
 """Reading and running jaxprs, in the ways that differ between versions of JAX."""
 
+import os
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
@@ -12,6 +13,8 @@ from jax.extend import core, source_info_util
 
 from arcjax._src.backend.control import with_leaves
 from arcjax._src.tracing import primitives
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -35,6 +38,11 @@ def needed(jaxpr: Any) -> list[Any]:
 
 def mentions(jaxpr: Any, names: Collection[str]) -> bool:
     return any(primitives.name_of(equation) in names for equation in equations(jaxpr))
+
+
+def is_from_jax(function: Any) -> bool:
+    """Whether a jaxpr or a rule was made from one of JAX's own functions."""
+    return _JAX_FOLDER in function.debug_info.func_src_info
 
 
 def has_refs(jaxpr: Any) -> bool:

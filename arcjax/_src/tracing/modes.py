@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.config import own_modes
 from arcjax._src.backend.control import with_leaves
+from arcjax._src.tracing import jaxprs, primitives
 from arcjax._src.tracing.variables import is_floating
 
 Function = Callable[..., Array]
@@ -28,6 +29,16 @@ def _works(function: Callable[..., Any], *values: Any) -> bool:
     except Exception:  # JAX has no one class for a missing rule.
         return False
     return True
+
+
+def are_all_known(jaxpr: Any) -> bool:
+    """Whether each operation is known to have all derivatives, which spares a trial of them."""
+    return all(
+        equation.primitive.name in primitives.DIFFERENTIABLE
+        or equation.primitive.name == "custom_jvp_call"
+        and jaxprs.is_from_jax(equation.params["jvp_jaxpr_fun"])
+        for equation in jaxprs.equations(jaxpr)
+    )
 
 
 def has_all_modes(function: Function, *values: Any) -> bool:

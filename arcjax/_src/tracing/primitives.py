@@ -74,6 +74,16 @@ BODIES = {
 # stands.
 RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "bwd"}
 
+# JAX can differentiate these in both modes, twice, and in each operand.
+DIFFERENTIABLE = frozenset(
+    ELEMENTWISE - _names("zeta polygamma igamma igammac regularized_incomplete_beta")
+    | MOVING.keys()
+    | _names(
+        """scatter-add dot_general conv_general_dilated reduce_sum reduce_max reduce_min reduce_and
+        reduce_or argmax argmin cumsum iota jit scan cond cholesky triangular_solve"""
+    )
+)
+
 
 def name_of(equation: Any) -> str:
     """Its primitive's name. A whole power that is not negative has no pole, and is a "square"."""

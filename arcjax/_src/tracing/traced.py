@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 from jax import Array
 
 from arcjax._src.backend.config import users_precision
+from arcjax._src.backend.queries import pytree, query, static
 from arcjax._src.core.costs import Cost
 from arcjax._src.tracing import jaxprs, modes, primitives, singularities
 from arcjax._src.tracing.arguments import without_tracer
@@ -25,16 +25,18 @@ class Graph:
     constants: list[Any]  # with an `Argument` for each that is traced
 
 
-class Traced(eqx.Module):
+@pytree
+class Traced:
     """A function of flat vectors, as a pytree whose leaves are the values it depends on."""
 
     constants: list[Any]
-    program: Callable[..., Any] = eqx.field(static=True)
-    cost: Cost = eqx.field(static=True)
-    smoothness: int = eqx.field(static=True)  # how many derivatives exist, counted up to 2
-    cusps: bool = eqx.field(static=True)  # whether a slope can be infinite where the value is not
-    graph: Graph = eqx.field(static=True)
+    program: Callable[..., Any] = static()
+    cost: Cost = static()
+    smoothness: int = static()  # how many derivatives exist, counted up to 2
+    cusps: bool = static()  # whether a slope can be infinite where the value is not
+    graph: Graph = static()
 
+    @query
     def __call__(self, *vectors: Array) -> Any:
         return self.program(*vectors, *self.constants)
 
@@ -82,7 +84,7 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
     graph = Graph(jaxpr, stand_ins)
     cost = cost_of(closed)
-    if not smooth or modes.has_all_modes(program, *like, *constants):
+    if not smooth or modes.are_all_known(jaxpr) or modes.has_all_modes(program, *like, *constants):
         return Traced(constants, program, cost, 2, cusps, graph)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)

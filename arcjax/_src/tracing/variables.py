@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.backend import checks
+from arcjax._src.backend.namespace import running, xp
 from arcjax._src.data import arrays
 
 ARRAYS = (jax.Array, np.ndarray, np.generic, jax.core.Tracer)
@@ -135,6 +136,13 @@ def _is_complex(dtype: Any) -> bool:
     return np.dtype(dtype).kind == "c"
 
 
+def _as_complex(real: Array, imaginary: Array) -> Any:
+    if running.host is None:
+        return jax.lax.complex(real, imaginary)
+    # A sum would turn the real part into NaN beside an infinite imaginary one.
+    return np.stack([real, imaginary], -1).astype(np.float64).view(np.complex128)[..., 0]
+
+
 class Layout:
     """Where each floating leaf of a pytree sits in a flat vector. It keeps none of them."""
 
@@ -162,18 +170,18 @@ class Layout:
         dtype, parts = dtype or self.dtype, []
         for leaf in filter(is_floating, jax.tree.leaves(tree)):
             parts += [leaf.real, leaf.imag] if _is_complex(leaf.dtype) else [leaf]
-        parts = [jnp.asarray(part, dtype).reshape(-1) for part in parts]
-        return parts[0] if len(parts) == 1 else jnp.concatenate([jnp.zeros(0, dtype), *parts])
+        parts = [xp.asarray(part, dtype).reshape(-1) for part in parts]
+        return parts[0] if len(parts) == 1 else xp.concatenate([xp.zeros(0, dtype), *parts])
 
     def unflatten(self, vector: Array, *, others: bool = True) -> Any:
         """The pytree, batched over any leading axes. Without `others`, non-variables are None."""
         pieces = [vector]
         if len(self.sizes) != 1:
-            pieces = jax.lax.split(vector, self.sizes, vector.ndim - 1) if self.sizes else []
+            pieces = xp.split(vector, np.cumsum(self.sizes)[:-1], -1) if self.sizes else []
         leaves = []
         for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True):
             if _is_complex(dtype):
-                piece = jax.lax.complex(*jnp.split(piece, 2, axis=-1))
+                piece = _as_complex(*xp.split(piece, 2, axis=-1))
             leaves.append(piece.reshape(vector.shape[:-1] + shape).astype(dtype))
         remaining = iter(leaves)
         return self._structure.unflatten(

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import rarely
-from arcjax._src.linalg import Operator, dot, factors, norm
-from arcjax._src.linalg.polynomial import derivatives_along
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
+from arcjax._src.linalg import dot, factors, norm
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.methods.arp.steps import Local, Stepper
 from arcjax._src.sets.domains import Bounds
@@ -24,13 +24,13 @@ class Accelerated(Stepper):
     """A step, plus the part that cancels the residuals' second derivative along it."""
 
     straight: Stepper
-    residuals: Operator
+    oracle: Oracle
 
     def __post_init__(self) -> None:
         self.exhaustive = self.straight.exhaustive
 
     def blank(self, x: Array) -> Any:
-        return self.straight.blank(x), jnp.zeros((), x.dtype)
+        return self.straight.blank(x), xp.zeros((), x.dtype)
 
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
         step, inner = self.straight(local, request, memory[0])
@@ -49,13 +49,13 @@ class Accelerated(Stepper):
         taylor, region = local.taylor, local.region
         hessian = taylor.hessian(step)[1]
         assert hessian is not None and taylor.root is not None
-        bend = derivatives_along(self.residuals, local.x, step * local.inverse, 2)[2]
+        bend = self.oracle.residuals_along(local.x, step * local.inverse)
         force = taylor.root.weights * dot(taylor.root.rows, bend) / -2
-        margin = shift + Precision.of(step).rounding * jnp.abs(linalg.diagonal(hessian))
+        margin = shift + Precision.of(step).rounding * xp.abs(linalg.diagonal(hessian))
         if isinstance(region, Bounds):
             free = ~region.blocked(0 * step, taylor.gradient)
             hessian, force = hessian * (free & free[:, None]), force * free
-        _, forward, backward = factors.dense_factor(hessian + jnp.diag(margin))
+        _, forward, backward = factors.dense_factor(hessian + xp.diag(margin))
         correction = backward(forward(force[None]))[0]
         # A longer correction shows that the step has outrun the expansion.
-        return jnp.where(norm(correction) <= norm(step) / 2, step + correction, step)
+        return xp.where(norm(correction) <= norm(step) / 2, step + correction, step)

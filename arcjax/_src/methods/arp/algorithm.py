@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, if_needed
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution, first_status
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Goal
@@ -95,7 +95,7 @@ class Regularization(Algorithm):
         )
         window, slow = self.pace.review(state.window, point.value, ~fresh)
         arrived = self.pace.reached(point.value)
-        spare = jnp.where(arrived | slow | self.stop.fits(point), 0, spare)
+        spare = xp.where(arrived | slow | self.stop.fits(point), 0, spare)
 
         reached = Reached(point, curvature, trial, computed_once(review))
         plan = self.plan(state, reached, spare, extent)
@@ -117,8 +117,8 @@ class Regularization(Algorithm):
             plan.sigma,
             plan.trial,
             plan.step,
-            jnp.array(False),
-            jnp.where(fresh, jnp.maximum(state.height, jnp.abs(point.value)), state.height),
+            xp.array(False),
+            xp.where(fresh, xp.maximum(state.height, xp.abs(point.value)), state.height),
             plan.progress,
             plan.memory,
             self.pace.charged(window, work.products, model.dense),
@@ -134,9 +134,9 @@ class Regularization(Algorithm):
         local = Local.at(point, curvature, model, *self.norm.scales(scaling))
 
         # Step 4: update σ, (2.10).
-        sigma = jnp.where(fresh, state.sigma, self.update(state.sigma, trial))
+        sigma = xp.where(fresh, state.sigma, self.update(state.sigma, trial))
         first = if_needed(~(sigma > 0), point.x.size, lambda: self.first_sigma(point, local), sigma)
-        sigma = precision.within_range(jnp.where(sigma > 0, sigma, first))
+        sigma = precision.within_range(xp.where(sigma > 0, sigma, first))
 
         # Step 2: lower the model, (2.6) to (2.8).
         changed = trial.accepted | fresh | (probed > 0)
@@ -168,10 +168,10 @@ class Regularization(Algorithm):
         return Request(
             sigma,
             # Nothing is gained by a step far more accurate than `tol`.
-            forcing=jnp.zeros_like(sigma) if tol is None else tol / (2 * review.optimality),
+            forcing=xp.zeros_like(sigma) if tol is None else tol / (2 * review.optimality),
             probe=review.probe,
             same_model=same & (not self.model.learns),
-            wanted=jnp.where(review.finished, review.probe, spare),
+            wanted=xp.where(review.finished, review.probe, spare),
         )
 
     @property
@@ -180,12 +180,12 @@ class Regularization(Algorithm):
         return self.goal.tol is None or self.model.problem.squares
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        zero, no, carried = jnp.zeros((), x.dtype), jnp.array(False), carried or {}
+        zero, no, carried = xp.zeros((), x.dtype), xp.array(False), carried or {}
         scaling = self.norm.blank(x)
         if scaling.scale is not None:
             scaling = scaling._replace(scale=carried.get("scale", scaling.scale))
         return State(
-            jnp.int32(RUNNING),
+            xp.int32(RUNNING),
             *self.model.blank(x),
             scaling,
             sigma=carried.get("sigma", zero),
@@ -201,16 +201,16 @@ class Regularization(Algorithm):
     def restart(self, state: State, x: Array) -> State:
         """Go on from x after the objective has changed, with σ and the scale as they are."""
         return state._replace(
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             trial=x,
             step=Step.none(state.sigma, self.model.order),
-            fresh=jnp.array(True),
+            fresh=xp.array(True),
             progress=Progress.none(state.sigma),
         )
 
     def reconsider(self, state: State) -> State:
         return self.restart(state, state.point.x)._replace(
-            sigma=jnp.zeros_like(state.sigma), progress=Progress.none(state.sigma, wary=True)
+            sigma=xp.zeros_like(state.sigma), progress=Progress.none(state.sigma, wary=True)
         )
 
     def report(self, state: State) -> Report:
@@ -227,7 +227,7 @@ class Regularization(Algorithm):
             None if domain is None else point.gradient - domain.unblocked(point.x, point.gradient)
         )
         carried = {"sigma": state.sigma} | ({} if scale is None else {"scale": scale})
-        optimality, zero = self.stop.criticality(point), jnp.zeros_like(point.value)
+        optimality, zero = self.stop.criticality(point), xp.zeros_like(point.value)
         return Solution(
             point.x, point.value, state.status, optimality, zero, None, None, held, carried
         )

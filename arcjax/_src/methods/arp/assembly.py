@@ -5,9 +5,9 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Point
 from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.linalg import norm, quotient, safe_norm
@@ -143,7 +143,7 @@ class Choices:
     def _norm(self, model: models.Model) -> norms.Norm:
         problem = model.problem
         automatic = self.variant.adaptive and not isinstance(problem.domain, Projected)
-        automatic &= self.scaling is None
+        automatic = automatic & (self.scaling is None)
         if model.dense and (
             automatic or isinstance(self.scaling, str) and self.scaling == "diagonal"
         ):
@@ -172,7 +172,7 @@ class Choices:
             perturbs = self.variant.adaptive and isinstance(self.solver, KrylovSubproblem)
             return steps.Truncated(stepper, problem.precision, perturbs)
         if isinstance(model, gauss_newton.Hybrid) and not isinstance(problem.domain, Projected):
-            return Accelerated(stepper, problem.function)
+            return Accelerated(stepper, problem.oracle)
         return stepper
 
     def _descent(self, dense: bool) -> steps.Stepper:
@@ -188,10 +188,10 @@ class Choices:
         self, model: models.Model, scale: norms.Norm, point: Point, local: steps.Local
     ) -> Array:
         if self.sigma0 is not None:
-            return jnp.asarray(self.sigma0, point.x.dtype)
+            return xp.asarray(self.sigma0, point.x.dtype)
         boldness = 1 if self.order == 1 or model.dense else BOLD_TRUNCATED
         boldness = BOLD_GAUSS_NEWTON if isinstance(model, gauss_newton.GaussNewton) else boldness
-        boldness *= WARY_HIGH_ORDER if self.order > 2 else 1
+        boldness = boldness * (WARY_HIGH_ORDER if self.order > 2 else 1)
         slope = local.slope()
         reach = scale.reach(point.value, slope, norm(local.scale * point.x))
         return boldness * sigma.first_sigma(point.value, slope, reach, self.power)
@@ -206,5 +206,5 @@ def _criticality(
         return measure(domain, x, gradient)
     size = unit * safe_norm(gradient if domain is None else domain.unblocked(x, gradient))
     if domain is not None:  # Below a unit of 1, the gradient is too small to reach a bound.
-        size = jnp.where(unit < 1, size, measure(domain, x, gradient * unit * unit) / unit)
-    return quotient(size, jnp.sqrt(2 * point.value))
+        size = xp.where(unit < 1, size, measure(domain, x, gradient * unit * unit) / unit)
+    return quotient(size, xp.sqrt(2 * point.value))

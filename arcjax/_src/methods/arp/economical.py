@@ -8,10 +8,10 @@ ends by Newton's steps and their tests.
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, cond, in_any_lane, same_types, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Report
 from arcjax._src.core.status import RUNNING
 from arcjax._src.core.work import Work
@@ -61,14 +61,14 @@ class Economical(Regularization):
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         state, price = super().init(x, carried), self.economy.sample
-        zero, no = jnp.zeros_like(state.sigma), jnp.array(False)
+        zero, no = xp.zeros_like(state.sigma), xp.array(False)
         # Only Newton's steps give σ a size, so a resumed solve that has one has come to those.
         at_once = (state.sigma > 0) | (self.model.dense and price <= CHEAP_HESSIAN)
-        ledger = Ledger(no, zero, zero, jnp.where(at_once, zero, price), zero, no)
+        ledger = Ledger(no, zero, zero, xp.where(at_once, zero, price), zero, no)
         return state._replace(memory=Memory(state.memory, self.secant.blank(x), ledger))
 
     def report(self, state: State) -> Report:
-        sigma = jnp.where(state.memory.ledger.secant, state.memory.secant.sigma, state.sigma)
+        sigma = xp.where(state.memory.ledger.secant, state.memory.secant.sigma, state.sigma)
         return super().report(state)._replace(sigma=sigma)
 
     def plan(self, state: State, reached: Reached, spare: Array, extent: Array | None) -> Plan:
@@ -121,25 +121,27 @@ class Economical(Regularization):
     def _reviewed(self, state: State, reached: Reached, cheap: Plan, spare: Array) -> Ledger:
         """The ledger after the pending step, where `cheap` would be the next secant step."""
         last, review, progress = state.memory.ledger, reached.review, cheap.progress
-        gain = jnp.where(state.fresh, 0, state.point.value - reached.point.value)
+        gain = xp.where(state.fresh, 0, state.point.value - reached.point.value)
         wait = last.cost * (1 if self.model.dense else WAIT * (gain < last.rate * last.cost))
         # A rejected step of Newton's is tried again, on the curvature at hand.
-        allowed = jnp.where(last.secant, last.allowed - 1, reached.trial.accepted * wait)
+        allowed = xp.where(last.secant, last.allowed - 1, reached.trial.accepted * wait)
 
         lost = progress.motion <= self.stop.precision.accuracy
         fruitless = progress.idle >= FRUITLESS * self.economy.whole
-        fruitless |= review.stalled & (lost | ~last.secant) | ~(cheap.step.decrease > 0)
+        fruitless = fruitless | (
+            review.stalled & (lost | ~last.secant) | ~(cheap.step.decrease > 0)
+        )
         over = last.over | fruitless | review.critical | progress.settled | progress.wary
         if state.window is not None:  # Newton's steps get their chance before a solve is given up.
-            over |= state.window.warned
+            over = over | state.window.warned
         return last._replace(
             rate=last.rate + last.secant * (gain - last.rate) / RECENT,
-            allowed=jnp.where(state.fresh, last.allowed, allowed),
+            allowed=xp.where(state.fresh, last.allowed, allowed),
             over=over | (spare <= RESERVED_STEPS),
         )
 
     def _charged(self, ledger: Ledger, newton: Array, whole: Array, products: Array) -> Ledger:
-        price = jnp.where(whole, self.economy.whole, self.economy.sample)
+        price = xp.where(whole, self.economy.whole, self.economy.sample)
         cost = 1 + newton * price * (1 if self.model.dense else products / self.economy.whole)
         return ledger._replace(secant=~newton, cost=cost, spent=ledger.spent + cost)
 
@@ -158,7 +160,7 @@ class Economical(Regularization):
     def _root(self, plan: Plan) -> Array | None:
         if not self.model.dense:
             return None
-        inverse = jnp.asarray(self.norm.scales(plan.scaling)[1])
-        hessian = plan.curvature.hessian() * jnp.outer(inverse, inverse)
+        inverse = xp.asarray(self.norm.scales(plan.scaling)[1])
+        hessian = plan.curvature.hessian() * xp.outer(inverse, inverse)
         # Twice the step's own λ, which was only just enough
         return inverse_root(hessian, inverse, 2 * plan.sigma * plan.step.norm)

@@ -74,8 +74,10 @@ def is_dense(problem: Problem, size: int, order: int, kept: bool) -> bool:
     if kept and not problem.squares and price <= DEAREST_KEPT:
         return True
     small = size <= DENSE_HESSIAN or price <= DEAREST_FRESH
-    small |= problem.squares and size <= DENSE_JACOBIAN and size * problem.width <= CHEAP_TANGENTS
-    small &= order == 2 or size**order <= DENSE_TENSOR
+    small = small | (
+        problem.squares and size <= DENSE_JACOBIAN and size * problem.width <= CHEAP_TANGENTS
+    )
+    small = small & (order == 2 or size**order <= DENSE_TENSOR)
     return small and (size ** (order - 1) * problem.width <= DENSE_TANGENTS or size <= 8)
 
 
@@ -87,7 +89,7 @@ def economy(problem: Problem, x: Array) -> Economy | None:
     pairs = _pairs(cost, x)
     stride = _stride(cost, size)
     rounds = problem.may_round and likely_platform() == "gpu" and cost.total >= WORTH_ROUNDING
-    rounds = rounds and gains_by_tensor_cores(problem.function, x)
+    rounds = rounds and gains_by_tensor_cores(problem.oracle.values, x)
     if not is_dense(problem, size, 2, kept=True):
         pairs = None if size <= FULL_PER_PAIR * pairs else pairs
         return Economy(pairs, stride, PRODUCTS, PRODUCTS / stride, rounds)

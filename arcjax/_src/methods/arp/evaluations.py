@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import cond
+from arcjax._src.backend.namespace import xp
+from arcjax._src.core.oracle import Oracle
 from arcjax._src.core.point import Curvature, Point
-from arcjax._src.linalg import Operator
 from arcjax._src.models.base import Evaluation, Model
 
 Test = Callable[[Evaluation], Array]
@@ -22,8 +21,8 @@ def at_once(model: Model, x: Array, origin: Point, last: Curvature, passes: Test
 
 def on_demand(model: Model, x: Array, origin: Point, last: Curvature, passes: Test) -> Evaluation:
     """Only once f's value `passes`, which is how the papers count them."""
-    plain = origin._replace(x=x, value=model.problem.objective(x), magnitude=None)
-    finite = jnp.isfinite(plain.value)
+    plain = origin._replace(x=x, value=model.problem.oracle.objective(x), magnitude=None)
+    finite = xp.isfinite(plain.value)
 
     def differentiated() -> tuple[Point, Array, Curvature]:
         whole = model.at(x, origin, last)
@@ -34,6 +33,6 @@ def on_demand(model: Model, x: Array, origin: Point, last: Curvature, passes: Te
     return Evaluation(point, usable, lambda: curvature, wanted)
 
 
-def gradient_if(wanted: Array, function: Operator, x: Array) -> Array:
+def gradient_if(wanted: Array, oracle: Oracle, x: Array) -> Array:
     """Zero unless it is `wanted`."""
-    return cond(wanted, lambda: jax.grad(function)(x), lambda: jnp.zeros_like(x))
+    return cond(wanted, lambda: oracle.gradient(x), lambda: xp.zeros_like(x))

@@ -3,15 +3,14 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend import checks
 from arcjax._src.backend.control import rarely, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.core.work import Work
-from arcjax._src.linalg import dot, norm, polynomial, quotient
+from arcjax._src.linalg import dot, norm, quotient
 from arcjax._src.linalg.criticality import criticality, steepest_direction
 from arcjax._src.methods.arp.algorithm import Plan, Reached, Regularization, State
 from arcjax._src.methods.arp.steps import Local
@@ -48,7 +47,7 @@ class HigherOrder(Regularization):
 
     def plan(self, state: State, reached: Reached, spare: Array, extent: Array | None) -> Plan:
         point, review = reached.point, reached.review
-        tested, untested = review.critical, _Finding(jnp.array(False), jnp.zeros_like(point.x))
+        tested, untested = review.critical, _Finding(xp.array(False), xp.zeros_like(point.x))
         critical, direction = rarely(tested, self._examine, point.x, untested)
         review = review._replace(critical=critical, finished=critical)
         plan = super().plan(state, reached._replace(review=review), spare, extent)
@@ -63,20 +62,21 @@ class HigherOrder(Regularization):
         products = 2 * failed * (self.model.differentiates and not self.model.dense)
         return plan._replace(
             step=select(better, escape.kept(plan.step.vector), plan.step),
-            trial=jnp.where(better, local.moved(escape.vector), plan.trial),
+            trial=xp.where(better, local.moved(escape.vector), plan.trial),
             work=plan.work.plus(test, Work(products=products, factorizations=tested)),
         )
 
     def _examine(self, x: Array) -> _Finding:
-        goal, gradient = self.goal, jax.grad(self.model.problem.objective)
+        goal = self.goal
+        oracle = self.model.problem.oracle
         assert goal.tol is not None
-        allowed = jnp.sqrt(goal.tol) if goal.curvature_tol is None else goal.curvature_tol
-        derivatives = gradient(x), *polynomial.higher_tensors(gradient, x, goal.order)
+        allowed = xp.sqrt(goal.tol) if goal.curvature_tol is None else goal.curvature_tol
+        derivatives = oracle.gradient(x), *oracle.tensors(x, goal.order)
         found = criticality(derivatives, allowed)
         convex = found.measures[1] <= allowed
         if found.flat_part is None or goal.third_order_tol is None:
             return _Finding(convex, found.lowest)
-        direction = jnp.where(convex, steepest_direction(found.flat_part), found.lowest)
+        direction = xp.where(convex, steepest_direction(found.flat_part), found.lowest)
         return _Finding(convex & (found.measures[2] <= goal.third_order_tol), direction)
 
 
@@ -86,6 +86,6 @@ def _along(model: descent.Model, direction: Array) -> Step:
     value, _, terms = model.polynomial.expanded(unit)
     if terms is None:
         slope = dot(model.polynomial.gradient, unit)
-        terms = jnp.stack([0 * slope, slope, value - slope])
+        terms = xp.stack([0 * slope, slope, value - slope])
     sample = model.at(Ray(terms, model.power).lowest(model.sigma) * unit)
-    return descent.summarize(model, sample, jnp.array(False), Work()).kept(sample.step)
+    return descent.summarize(model, sample, xp.array(False), Work()).kept(sample.step)

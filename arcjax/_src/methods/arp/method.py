@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 from jax import Array
 
 from arcjax._src.backend import checks
@@ -210,7 +209,7 @@ class ARp(Method):
         if solver.dense and self.order > 1:
             entries = x.size**self.order
             if problem.squares:
-                entries += x.size * jax.eval_shape(problem.function, x).size
+                entries = entries + x.size * problem.oracle.count_residuals(x)
             checks.fits_in_memory(
                 f"`subproblem=Dense()` on {x.size:,} variables at order {self.order}",
                 entries,

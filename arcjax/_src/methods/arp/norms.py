@@ -4,10 +4,10 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import cond, in_any_lane
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.linalg import quotient, typical
 from arcjax._src.linalg.equilibration import BALANCED, GLANCE, PROBES, equilibrate
@@ -38,7 +38,7 @@ class Norm:
     """One whose scaled Hessian has entries near 1."""
 
     def blank(self, x: Array) -> Scaling:
-        return Scaling(jnp.zeros_like(x))
+        return Scaling(xp.zeros_like(x))
 
     def scale(self, scaling: Scaling) -> Array | float:
         assert scaling.scale is not None
@@ -57,7 +57,7 @@ class Norm:
 
     def reach(self, value: Array, slope: Array, size: Array) -> Array:
         """How far the start suggests going, from f and the norms of its gradient and of x."""
-        return jnp.maximum(size, slope)  # The second is the length of Newton's step.
+        return xp.maximum(size, slope)  # The second is the length of Newton's step.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Fixed(Norm):
         return self.weights
 
     def reach(self, value: Array, slope: Array, size: Array) -> Array:
-        linear = quotient(jnp.abs(value), slope)
-        return jnp.maximum(size, jnp.minimum(linear, FARTHEST_FIRST * (size + 1)))
+        linear = quotient(xp.abs(value), slope)
+        return xp.maximum(size, xp.minimum(linear, FARTHEST_FIRST * (size + 1)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +87,11 @@ class Diagonal(Norm):
         self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
     ) -> tuple[Scaling, Any]:
         diagonal = curvature.diagonal()
-        kept = jnp.where(stale & (diagonal > 0), 0, self.memory * self.scale(scaling))
-        scale = jnp.maximum(kept, diagonal)
+        kept = xp.where(stale & (diagonal > 0), 0, self.memory * self.scale(scaling))
+        scale = xp.maximum(kept, diagonal)
         if curvature.rows is None:
-            scale = jnp.fmax(scale, _coupled(curvature.tensors[0], scale, point))
-        return Scaling(jnp.where(scale > 0, scale, _without_curvature(point))), 0
+            scale = xp.fmax(scale, _coupled(curvature.tensors[0], scale, point))
+        return Scaling(xp.where(scale > 0, scale, _without_curvature(point))), 0
 
 
 def _coupled(hessian: Array, scale: Array, point: Point) -> Array:
@@ -99,15 +99,15 @@ def _coupled(hessian: Array, scale: Array, point: Point) -> Array:
 
     Its row's other entries show that, and f over x tells which of two variables it is.
     """
-    coupling = jnp.max(quotient(jnp.abs(hessian), scale), axis=1)
-    return jnp.minimum(coupling, jnp.sqrt(jnp.abs(point.value)) / jnp.abs(point.x))
+    coupling = xp.max(quotient(xp.abs(hessian), scale), axis=1)
+    return xp.minimum(coupling, xp.sqrt(xp.abs(point.value)) / xp.abs(point.x))
 
 
 def _without_curvature(point: Point) -> Array:
     """A scale with the right units for a variable that has no second derivative to give one."""
-    level, zero = jnp.sqrt(jnp.abs(point.value)), point.x == 0
-    scale = jnp.abs(jnp.where(zero, point.gradient, level) / jnp.where(zero, level, point.x))
-    return jnp.where((scale > 0) & (scale < jnp.inf), scale, 1)
+    level, zero = xp.sqrt(xp.abs(point.value)), point.x == 0
+    scale = xp.abs(xp.where(zero, point.gradient, level) / xp.where(zero, level, point.x))
+    return xp.where((scale > 0) & (scale < xp.inf), scale, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Equilibrated(Norm):
     memory: float
 
     def blank(self, x: Array) -> Scaling:
-        return Scaling(jnp.zeros_like(x), jnp.int32(0), jnp.zeros_like(x))
+        return Scaling(xp.zeros_like(x), xp.int32(0), xp.zeros_like(x))
 
     def update(
         self, scaling: Scaling, point: Point, curvature: Curvature, step: Step, stale: Array
@@ -136,23 +136,23 @@ class Equilibrated(Norm):
         def measured() -> tuple[Array, Array, Array]:
             scale, level, _, _, products = equilibrate(
                 product,
-                jnp.where(first, 1, last),
+                xp.where(first, 1, last),
                 wanted=wanted,
-                glance=jnp.where(first, GLANCE, PROBES),
+                glance=xp.where(first, GLANCE, PROBES),
                 tolerated=ONE_UNIT if point.x.size > FEW_VARIABLES else BALANCED,
                 seed=credit,
                 floor=functools.partial(_least_rows, point),
             )
             # A stale scale is forgotten but for its mean, on which σ depends.
-            kept = jnp.maximum(scale * jnp.sqrt(level), self.memory * last)
-            scale = jnp.where(stale & ~first, scale, kept)
+            kept = xp.maximum(scale * xp.sqrt(level), self.memory * last)
+            scale = xp.where(stale & ~first, scale, kept)
             return scale, 1 / scale, products
 
         # A resumed solve has a scale, but not yet its inverse.
         scale, inverse, products = cond(
-            in_any_lane(wanted | (inverse[0] == 0)), measured, lambda: (last, inverse, jnp.int32(0))
+            in_any_lane(wanted | (inverse[0] == 0)), measured, lambda: (last, inverse, xp.int32(0))
         )
-        return Scaling(scale, jnp.where(long, -INTERVAL, credit), inverse), products
+        return Scaling(scale, xp.where(long, -INTERVAL, credit), inverse), products
 
 
 def _least_rows(point: Point, scale: Array, level: Array) -> Array:
@@ -160,6 +160,6 @@ def _least_rows(point: Point, scale: Array, level: Array) -> Array:
 
     It never raises a scale, or a variable at 0 would be held there once the others are stationary.
     """
-    slopes = jnp.abs(point.gradient) / scale
-    by_length, by_gain = slopes / jnp.abs(point.x * scale), level * (slopes / typical(slopes)) ** 2
-    return jnp.minimum(jnp.fmin(by_length, by_gain) / FAINT, level)
+    slopes = xp.abs(point.gradient) / scale
+    by_length, by_gain = slopes / xp.abs(point.x * scale), level * (slopes / typical(slopes)) ** 2
+    return xp.minimum(xp.fmin(by_length, by_gain) / FAINT, level)

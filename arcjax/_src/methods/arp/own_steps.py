@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from arcjax._src.backend import autodiff
 from arcjax._src.backend.config import own_modes
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import finite_or_zero, polynomial
 from arcjax._src.methods.arp.steps import Local, Stepper
@@ -24,14 +27,22 @@ class Model:
     Attributes:
         order: p.
         power: r.
-        sigma: σ.
-        slope: The gradient at s = 0.
     """
 
     def __init__(self, model: descent.Model) -> None:
         self._model, self._taylor = model, model.polynomial
-        self.order, self.power, self.sigma = self._taylor.order, model.power, model.sigma
-        self.slope = self._taylor.gradient
+        self.order = self._taylor.order
+        self.power = model.power
+
+    @property
+    def sigma(self) -> Array:
+        """σ."""
+        return xp.asarray(self._model.sigma)
+
+    @property
+    def slope(self) -> Array:
+        """The gradient at s = 0."""
+        return xp.asarray(self._taylor.gradient)
 
     @own_modes()
     def __call__(self, step: Array) -> Array:
@@ -52,8 +63,8 @@ class Model:
     def tensors(self) -> tuple[Array, ...]:
         """T_p's derivatives of orders 1 to p, as whole arrays."""
         gradient = lambda step: self._taylor.expanded(step)[1]
-        higher = self._taylor.tensors or polynomial.higher_tensors(
-            gradient, jnp.zeros_like(self.slope), self.order
+        higher = self._taylor.tensors or autodiff.higher_tensors(
+            gradient, xp.zeros_like(self.slope), self.order
         )
         return self.slope, *higher
 
@@ -69,15 +80,15 @@ StopRule = Callable[[Model, Array, Array], Array]
 
 def example(x: Array, order: int, power: float) -> Model:
     """For tracing a user's part ahead of the solve."""
-    taylor = polynomial.from_directions(x, lambda step: x * jnp.exp(step), order)
+    taylor = polynomial.from_directions(x, lambda step: x * xp.exp(step), order)
     return Model(descent.Model(taylor, x[0], None, power))
 
 
 def own_rule(rule: StopRule, model: descent.Model, at: descent.Sample) -> Array:
     answer = rule(Model(model), at.step, at.gradient)
-    if answer is None or jnp.result_type(answer).kind != "b" or jnp.shape(answer) != ():
+    if answer is None or jnp.result_type(answer).kind != "b" or np.shape(answer) != ():
         raise TypeError(f"`inner_stop` returned {answer}; return one boolean.")
-    return jnp.asarray(answer)
+    return xp.asarray(answer)
 
 
 @dataclasses.dataclass
@@ -89,11 +100,11 @@ class OwnStep(Stepper):
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
         model = descent.Model(local.taylor, request.sigma, local.region, self.power)
         step = self.solver(Model(model))
-        if jnp.shape(step) != local.x.shape or step is None:
+        if np.shape(step) != local.x.shape or step is None:
             raise ValueError(
-                f"`model_solver` returned shape {jnp.shape(step)}; return a step with the shape of "
+                f"`model_solver` returned shape {np.shape(step)}; return a step with the shape of "
                 f"`model.slope`, {local.x.shape}."
             )
-        sample = model.sample(finite_or_zero(jnp.asarray(step, local.x.dtype)))
+        sample = model.sample(finite_or_zero(xp.asarray(step, local.x.dtype)))
         work = Work(products=not self.dense, inner_steps=1)
-        return descent.summarize(model, sample, jnp.array(True), work), memory
+        return descent.summarize(model, sample, xp.array(True), work), memory

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.problem import Goal
 
 # The steps over which progress is measured, unless the user says
@@ -39,7 +39,7 @@ class Pace:
     def blank(self, zero: Array) -> Window | None:
         if self.goal.min_decrease is None and not self.budgeted:
             return None
-        return Window(jnp.int32(0), zero + jnp.nan, zero, zero + jnp.nan, zero, jnp.array(False))
+        return Window(xp.int32(0), zero + xp.nan, zero, zero + xp.nan, zero, xp.array(False))
 
     def charged(self, window: Window | None, products: Array, dense: bool) -> Window | None:
         spent = 1 + products / (COLUMNS_AT_ONCE if dense else 1)
@@ -55,19 +55,19 @@ class Pace:
         if last is None:
             return None, False
         patience, least = self.goal.patience, self.goal.min_decrease
-        steps, mark = last.steps + stepped, jnp.where(jnp.isnan(last.mark), value, last.mark)
+        steps, mark = last.steps + stepped, xp.where(xp.isnan(last.mark), value, last.mark)
         ends, gain = steps >= (PATIENCE if patience is None else patience), mark - value
         if least is None:
             slow = (gain < SLOW_SHARE * (last.base - value)) & (CONVERGING * gain > last.gain)
-            slow &= last.work >= BUDGET
+            slow = slow & (last.work >= BUDGET)
             warned, slow = last.warned | ends & slow, slow & last.warned
         else:
-            warned, slow = last.warned, jnp.maximum(gain, 0) < least
-        base = jnp.where(ends & jnp.isnan(last.base), value, last.base)
+            warned, slow = last.warned, xp.maximum(gain, 0) < least
+        base = xp.where(ends & xp.isnan(last.base), value, last.base)
         window = Window(
             steps * ~ends,
-            jnp.where(ends, value, mark),
-            jnp.where(ends, gain, last.gain),
+            xp.where(ends, value, mark),
+            xp.where(ends, gain, last.gain),
             base,
             last.work,
             warned,

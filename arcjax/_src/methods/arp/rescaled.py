@@ -7,10 +7,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution
 from arcjax._src.core.problem import Goal
 from arcjax._src.core.status import PROPOSED, RUNNING
@@ -39,13 +39,13 @@ class Rescaled(Algorithm):
         return True
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        unit = (carried or {}).get("unit", jnp.ones((), x.dtype))
+        unit = (carried or {}).get("unit", xp.ones((), x.dtype))
         return State(unit, self.in_unit(unit).init(x, carried))
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         inner, judged, work = self.in_unit(state.unit).step(state.inner, spare, extent)
         leaves = (inner.status == RUNNING) & ~precision.safe_squares(inner.point.value)
-        inner = inner._replace(status=jnp.where(leaves, PROPOSED, inner.status))
+        inner = inner._replace(status=xp.where(leaves, PROPOSED, inner.status))
         return State(state.unit, inner), judged, work
 
     def restarts(self, state: State) -> Array:
@@ -55,7 +55,7 @@ class Rescaled(Algorithm):
         point = state.inner.point
         assert point.residual is not None
         size = power_of_two(largest(point.residual))
-        return computed_once(jnp.where(precision.safe_squares(point.value), 1, size))
+        return computed_once(xp.where(precision.safe_squares(point.value), 1, size))
 
     def reconsider(self, state: State) -> State:
         scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)

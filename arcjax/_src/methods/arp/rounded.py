@@ -10,10 +10,10 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Judged
 from arcjax._src.core.status import RUNNING
 from arcjax._src.core.work import Work
@@ -45,7 +45,7 @@ def _with_ledger(state: State, **changes: Any) -> State:
 class RoundedAtFirst(Economical):
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         # A resumed solve may be far along already.
-        failures = jnp.int32(0 if carried is None else MOST_FAILURES)
+        failures = xp.int32(0 if carried is None else MOST_FAILURES)
         return _with_ledger(super().init(x, carried), failures=failures)
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
@@ -56,15 +56,15 @@ class RoundedAtFirst(Economical):
             dataclasses.replace(self, evaluate=evaluate), state, spare, extent
         )
 
-        failures = jnp.where(judged.accepted, 0, failures + 1)
+        failures = xp.where(judged.accepted, 0, failures + 1)
         ends = (failures >= MOST_FAILURES) | (state.status != RUNNING) | state.memory.ledger.over
         state = select(rounds & ends, self._afresh(state), state)
-        failures = jnp.where(rounds & ~ends, failures, MOST_FAILURES)
+        failures = xp.where(rounds & ~ends, failures, MOST_FAILURES)
         return _with_ledger(state, failures=failures), judged, work
 
     def _afresh(self, state: State) -> State:
         """With the secant pairs kept, and with what noise may have done to σ forgotten."""
-        zero = jnp.zeros_like(state.sigma)
+        zero = xp.zeros_like(state.sigma)
         memory = state.memory._replace(secant=state.memory.secant._replace(sigma=zero))
         state = self.restart(state, state.point.x)._replace(sigma=zero, memory=memory)
-        return _with_ledger(state, secant=jnp.array(False), over=jnp.array(False))
+        return _with_ledger(state, secant=xp.array(False), over=xp.array(False))

@@ -4,10 +4,11 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.arrays import cholesky
 from arcjax._src.backend.control import computed_once, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import dot, factors, finite_or_zero, norm, quotient
 from arcjax._src.linalg.secants import Secants
 
@@ -44,8 +45,8 @@ class Diagonal(NamedTuple):
 
     @staticmethod
     def none(like: Array) -> "Diagonal":
-        zeros = jnp.zeros_like(like)
-        return Diagonal(zeros, zeros, zeros + 1, jnp.zeros((), like.dtype))
+        zeros = xp.zeros_like(like)
+        return Diagonal(zeros, zeros, zeros + 1, xp.zeros((), like.dtype))
 
     @property
     def pays(self) -> Array:
@@ -55,10 +56,10 @@ class Diagonal(NamedTuple):
         """`share` is 1/sᵀy, or 0 to leave the pair out."""
         steps, changes = self.steps + share * step**2, self.changes + share * change**2
         # A variable that no step has moved gets the value of the whole.
-        whole = quotient(jnp.sum(steps), jnp.sum(changes), 1)
-        weights = jnp.sqrt(jnp.where((steps > 0) & (changes > 0), steps / changes, whole))
+        whole = quotient(xp.sum(steps), xp.sum(changes), 1)
+        weights = xp.sqrt(xp.where((steps > 0) & (changes > 0), steps / changes, whole))
         weight = ((share > 0) & ~self.pays) / FIT_WINDOW
-        evidence = self.evidence + weight * (finite_or_zero(jnp.log(fit)) - self.evidence)
+        evidence = self.evidence + weight * (finite_or_zero(xp.log(fit)) - self.evidence)
         return Diagonal(steps, changes, weights, evidence)
 
 
@@ -72,36 +73,36 @@ class Limited(NamedTuple):
 
     @staticmethod
     def none(like: Array, pairs: int, factored: bool) -> "Limited":
-        zeros = functools.partial(jnp.zeros, dtype=like.dtype)
+        zeros = functools.partial(xp.zeros, dtype=like.dtype)
         root = zeros((like.size, like.size)) if factored else None
         return Limited(Secants.none(like, pairs), root, zeros(3), zeros(()) + 1)
 
     def with_root(self, root: Array, new: Array) -> "Limited":
         """A `new` Hessian knows more than the pairs did."""
-        return Limited(self.secants.forgotten(new), root, self.sizes, jnp.where(new, 1, self.boost))
+        return Limited(self.secants.forgotten(new), root, self.sizes, xp.where(new, 1, self.boost))
 
     def after(self, pair: Pair, gradient: Array, diagonal: Diagonal, first: Array) -> "Limited":
         """At a point with this gradient. B⁻¹ is `first` times the identity until a pair comes."""
         step, change, curvature, (plain, scaled), modelled = pair
         secants, convex, own = self.secants.at(gradient, *pair[:3]), curvature > 0, modelled > 0
         factored = plain if self.root is None else norm(self.root @ change) ** 2
-        count = jnp.minimum(secants.taken, len(secants.steps) - 1).astype(step.dtype)
-        latest = quotient(curvature, jnp.stack([plain, scaled, factored]))
+        count = xp.minimum(secants.taken, len(secants.steps) - 1).astype(step.dtype)
+        latest = quotient(curvature, xp.stack([plain, scaled, factored]))
         means = self.sizes + (latest - self.sizes) / count
-        sizes = jnp.where(convex, means, self.sizes * jnp.where(own, CONCAVE_GROWTH, 1))
-        error = jnp.clip(modelled / curvature, 1 / math.e, math.e)
-        boost = jnp.clip(self.boost * error**FEEDBACK, LEAST_BOOST, MOST_BOOST)
-        boost = jnp.where(own & convex & (secants.taken > 1), boost, self.boost)
-        return Limited(secants, self.root, jnp.where(sizes > 0, sizes, first), boost)
+        sizes = xp.where(convex, means, self.sizes * xp.where(own, CONCAVE_GROWTH, 1))
+        error = xp.clip(modelled / curvature, 1 / math.e, math.e)
+        boost = xp.clip(self.boost * error**FEEDBACK, LEAST_BOOST, MOST_BOOST)
+        boost = xp.where(own & convex & (secants.taken > 1), boost, self.boost)
+        return Limited(secants, self.root, xp.where(sizes > 0, sizes, first), boost)
 
     def solve(self, gradient: Array, diagonal: Diagonal) -> Array:
         def initial(vector: Array) -> Array:
             vector, (plain, scaled, factored) = self.boost * vector, self.sizes
-            result = jnp.where(diagonal.pays, scaled * diagonal.weights, plain) * vector
+            result = xp.where(diagonal.pays, scaled * diagonal.weights, plain) * vector
             if (root := self.root) is None:
                 return result
-            size = jnp.where(self.secants.taken > 0, factored, 1)
-            return jnp.where(root[0, 0] != 0, size * (root @ vector) @ root, result)
+            size = xp.where(self.secants.taken > 0, factored, 1)
+            return xp.where(root[0, 0] != 0, size * (root @ vector) @ root, result)
 
         return self.secants.solve(gradient, initial)
 
@@ -116,31 +117,31 @@ class Full(NamedTuple):
 
     @staticmethod
     def none(like: Array) -> "Full":
-        zeros = jnp.zeros_like(like)
-        return Full(jnp.outer(zeros, zeros), zeros, jnp.ones((), like.dtype), jnp.int32(-1))
+        zeros = xp.zeros_like(like)
+        return Full(xp.outer(zeros, zeros), zeros, xp.ones((), like.dtype), xp.int32(-1))
 
     def after(self, pair: Pair, gradient: Array, diagonal: Diagonal, first: Array) -> "Full":
         step, _, curvature, (_, scaled), modelled = pair
         image, own = self.root @ gradient, modelled > 0
         change, convex, sized = image - self.image, own & (curvature > 0), self.taken > 0
-        error = jnp.where(convex, modelled / curvature, jnp.where(own, CONCAVE_GROWTH, 1))
-        growth = jnp.clip(error, 1, jnp.minimum(MOST_GROWTH, TOTAL_GROWTH / self.boost))
-        growth = jnp.where(convex & ~sized, curvature / dot(change, change), growth)
+        error = xp.where(convex, modelled / curvature, xp.where(own, CONCAVE_GROWTH, 1))
+        growth = xp.clip(error, 1, xp.minimum(MOST_GROWTH, TOTAL_GROWTH / self.boost))
+        growth = xp.where(convex & ~sized, curvature / dot(change, change), growth)
         # K⁻ᵀs lies along −Kg for a step that B gave. Other steps teach it nothing.
-        along, factor = self.image / (norm(self.image) * jnp.sqrt(curvature)), jnp.sqrt(growth)
-        column = jnp.where(convex, -along - factor * change / curvature, 0)
+        along, factor = self.image / (norm(self.image) * xp.sqrt(curvature)), xp.sqrt(growth)
+        column = xp.where(convex, -along - factor * change / curvature, 0)
 
-        taken = jnp.maximum(self.taken, 0) + convex
+        taken = xp.maximum(self.taken, 0) + convex
         again = diagonal.pays & convex & (taken % FIT_WINDOW == 0) & (taken <= LAST_RESTART)
         anew = again | (self.taken < 0)
-        start = jnp.sqrt(jnp.where(again, curvature / scaled * diagonal.weights, first))
+        start = xp.sqrt(xp.where(again, curvature / scaled * diagonal.weights, first))
         factor, column, start = computed_once((~anew * factor, ~anew * column, anew * start))
         return Full(
             factor * self.root
-            + jnp.outer(column, step)
-            + start * jnp.eye(step.size, dtype=step.dtype),
+            + xp.outer(column, step)
+            + start * xp.eye(step.size, dtype=step.dtype),
             factor * image + column * dot(step, gradient) + start * gradient,
-            jnp.where(sized & ~anew, self.boost * growth, 1),
+            xp.where(sized & ~anew, self.boost * growth, 1),
             taken,
         )
 
@@ -150,7 +151,7 @@ class Full(NamedTuple):
 
 def inverse_root(hessian: Array, inverse: Array | float, shift: Array) -> Array:
     """K from the Hessian in steps s/inverse; from that plus `shift`, if it is not definite."""
-    plain = factors.cholesky(factors.shifted(hessian))
-    eye = jnp.eye(len(hessian), dtype=hessian.dtype)
-    lower = select(jnp.isnan(plain[-1, -1]), factors.cholesky(hessian + shift * eye), plain)
+    plain = cholesky(factors.shifted(hessian))
+    eye = xp.eye(len(hessian), dtype=hessian.dtype)
+    lower = select(xp.isnan(plain[-1, -1]), cholesky(hessian + shift * eye), plain)
     return finite_or_zero(factors.triangular_factor(lower).forward(eye * inverse).T)

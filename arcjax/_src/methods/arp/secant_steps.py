@@ -6,11 +6,11 @@ In that norm the minimizer lies along B⁻¹g, and its length has a closed form.
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import computed_once
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Point
 from arcjax._src.linalg import dot, norm, quotient
 from arcjax._src.linalg.precision import Precision
@@ -36,7 +36,7 @@ class SecantSteps:
 
     def blank(self, x: Array) -> Memory:
         matrix = Full.none(x) if self.pairs is None else Limited.none(x, self.pairs, self.factored)
-        return Memory(matrix, Diagonal.none(x), jnp.zeros((), x.dtype))
+        return Memory(matrix, Diagonal.none(x), xp.zeros((), x.dtype))
 
     def learned(
         self, last: Memory, origin: Point, point: Point, trial: Trial, own: Array
@@ -47,21 +47,21 @@ class SecantSteps:
         curvature, length, growth, scaled_length, scaled_growth = linalg.sums(
             step * change, step**2, change**2, step**2 / weights, change**2 * weights
         )
-        convex = curvature > Precision.of(step).half * jnp.sqrt(length) * jnp.sqrt(growth)
-        curvature = computed_once(jnp.where(convex, curvature, 0))
+        convex = curvature > Precision.of(step).half * xp.sqrt(length) * xp.sqrt(growth)
+        curvature = computed_once(xp.where(convex, curvature, 0))
         fit = length / scaled_length * (growth / scaled_growth)
         diagonal = last.diagonal.after(step, change, quotient(1, curvature), fit)
 
         growths = growth, dot(diagonal.weights * change, change)
-        modelled = jnp.where(own & trial.accepted, trial.step_norm**2, 0)
+        modelled = xp.where(own & trial.accepted, trial.step_norm**2, 0)
         pair = Pair(step, change, curvature, growths, modelled)
         matrix = last.matrix.after(pair, point.gradient, diagonal, _first_size(point))
-        return Memory(matrix, diagonal, jnp.where(own, self.update(last.sigma, trial), last.sigma))
+        return Memory(matrix, diagonal, xp.where(own, self.update(last.sigma, trial), last.sigma))
 
     def step(self, memory: Memory, point: Point) -> tuple[Step, Memory]:
         direction = memory.matrix.solve(point.gradient, memory.diagonal)
-        slope = jnp.sqrt(dot(point.gradient, direction))
-        sigma = jnp.where(memory.sigma > 0, memory.sigma, quotient(BOLDNESS, slope))
+        slope = xp.sqrt(dot(point.gradient, direction))
+        sigma = xp.where(memory.sigma > 0, memory.sigma, quotient(BOLDNESS, slope))
         length = cubic_length(slope, 1.0, sigma)
         step = quadratic_step(-length / slope * direction, length, -length * slope, length**2, 0)
         return step, memory._replace(sigma=sigma)
@@ -69,6 +69,6 @@ class SecantSteps:
 
 def _first_size(point: Point) -> Array:
     """Of B⁻¹ with no pair: to go as far as would bring a linear f to 0, or as x is long."""
-    slope, reach = norm(point.gradient), jnp.maximum(norm(point.x), 1)
-    reach = jnp.where(point.value != 0, jnp.minimum(jnp.abs(point.value) / slope, reach), reach)
+    slope, reach = norm(point.gradient), xp.maximum(norm(point.x), 1)
+    reach = xp.where(point.value != 0, xp.minimum(xp.abs(point.value) / slope, reach), reach)
     return quotient(reach, slope)

@@ -5,11 +5,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import dot, norm
@@ -58,7 +58,7 @@ def theta_rule(theta: float, measure: Criticality, model: Model, at: Sample) -> 
 
 def s_rule(kappa: float, measure: Criticality, model: Model, at: Sample) -> Array:
     left, first = (measure(model.region, p.step, p.gradient) for p in (at, model.origin()))
-    return left <= jnp.minimum(kappa, norm(at.step)) * first  # slides, COCARC's termination rule
+    return left <= xp.minimum(kappa, norm(at.step)) * first  # slides, COCARC's termination rule
 
 
 class Local(NamedTuple):
@@ -119,7 +119,7 @@ class GradientStep(Stepper):
         step = -local.taylor.gradient / request.sigma
         step = step if local.region is None else local.region.project(step)
         slope = dot(local.taylor.gradient, step)
-        return Step(step, norm(step), slope, -slope, ~jnp.any(step), jnp.int32(0)), memory
+        return Step(step, norm(step), slope, -slope, ~xp.any(step), xp.int32(0)), memory
 
 
 @dataclasses.dataclass
@@ -138,7 +138,7 @@ class CubicStep(Stepper):
     def __call__(self, local: Local, request: Request, memory: Any) -> tuple[Step, Any]:
         taylor, own = local.taylor, self.preconditioner
         precondition = linalg.identity if own is None else lambda vector: own(local.x, vector)
-        hessian = taylor.hessian(jnp.zeros_like(local.x))
+        hessian = taylor.hessian(xp.zeros_like(local.x))
         model = Quadratic(taylor.gradient, *hessian, taylor.root, precondition)
         step, memory = self.solver.solve(model, request, memory)
         return step._replace(inner_steps=1), memory
@@ -191,13 +191,13 @@ class Persistent(Stepper):
             last, memory, sigma, left = carry
             step, memory = self.inner(local, request._replace(sigma=sigma), memory)
             assert step.terms is not None
-            left = jnp.where(Ray(step.terms, self.power).is_persistent(), 0, left - 1)
+            left = xp.where(Ray(step.terms, self.power).is_persistent(), 0, left - 1)
             step = step.costing(step.work.plus(last.work))._replace(sigma=sigma)
             return step, memory, within_range(TRANSIENT_GROWTH * sigma), left
 
         none = Step.none(request.sigma, local.taylor.order).costing(Work())
-        first = none._replace(vector=jnp.zeros_like(local.x), sigma=request.sigma)
-        start = first, memory, request.sigma, jnp.int32(MOST_TRANSIENT)
+        first = none._replace(vector=xp.zeros_like(local.x), sigma=request.sigma)
+        start = first, memory, request.sigma, xp.int32(MOST_TRANSIENT)
         return while_loop(lambda carry: carry[3] > 0, attempt, start)[:2]
 
 
@@ -216,17 +216,17 @@ class Truncated(Stepper):
     perturbs: bool
 
     def blank(self, x: Array) -> _Recent:
-        return _Recent(self.inner.blank(x), jnp.zeros((), x.dtype), jnp.int32(0))
+        return _Recent(self.inner.blank(x), xp.zeros((), x.dtype), xp.int32(0))
 
     def afresh(self, memory: _Recent, wanted: Array) -> _Recent:
-        return memory._replace(slope=jnp.where(wanted, 0, memory.slope))
+        return memory._replace(slope=xp.where(wanted, 0, memory.slope))
 
     def __call__(self, local: Local, request: Request, memory: _Recent) -> tuple[Step, _Recent]:
-        slope, count = local.slope(), memory.models + (~request.same_model).astype(jnp.int32)
+        slope, count = local.slope(), memory.models + (~request.same_model).astype(xp.int32)
         # Eisenstat and Walker's (1996) second choice
         forcing = 0.9 * linalg.quotient(slope, memory.slope, 1) ** 1.5
-        forcing = jnp.clip(forcing, self.precision.half, LOOSEST)
-        forcing = jnp.fmax(forcing, jnp.minimum(request.forcing, LOOSEST_NEAR_TOL))
+        forcing = xp.clip(forcing, self.precision.half, LOOSEST)
+        forcing = xp.fmax(forcing, xp.minimum(request.forcing, LOOSEST_NEAR_TOL))
         if self.perturbs:
             local = self._perturbed(local, count % PERTURBATION_PERIOD == 0)
         step, inner = self.inner(local, request._replace(forcing=forcing), memory.inner)
@@ -239,5 +239,5 @@ class Truncated(Stepper):
         """
         gradient = local.taylor.gradient
         noise = self.precision.half * linalg.generic_vector(gradient.size, gradient.dtype)
-        gradient *= 1 + jnp.where(due, noise, 0)
+        gradient = gradient * (1 + xp.where(due, noise, 0))
         return local._replace(taylor=local.taylor._replace(gradient=gradient))

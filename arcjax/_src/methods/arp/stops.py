@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.point import Point
 from arcjax._src.core.problem import Goal
 from arcjax._src.linalg import largest, precision, quotient
@@ -35,8 +35,8 @@ class Progress(NamedTuple):
 
     @staticmethod
     def none(like: Array, wary: bool = False) -> "Progress":
-        far, no = jnp.full_like(like, jnp.inf), jnp.array(False)
-        return Progress(jnp.int32(0), far, far, no, no, jnp.array(wary))
+        far, no = xp.full_like(like, xp.inf), xp.array(False)
+        return Progress(xp.int32(0), far, far, no, no, xp.array(wary))
 
 
 class Review(NamedTuple):
@@ -83,22 +83,22 @@ class Stop:
         progress = self._counted(last, step, trial, noise, futile, measure)
         lost = (progress.motion <= self.precision.accuracy) & ~progress.wary
         hasty = lost | (self.costly and tracked) & ~progress.wary
-        stalled = progress.idle >= jnp.where(hasty, LOST_PATIENCE, self.patience)
+        stalled = progress.idle >= xp.where(hasty, LOST_PATIENCE, self.patience)
         stale = (progress.idle == STALE) & (last.idle < STALE)
 
-        critical = jnp.array(False) if tol is None else optimality <= tol
+        critical = xp.array(False) if tol is None else optimality <= tol
         finished = critical
         if tracked and self._probes_last:
-            finished |= last.settled | stalled | last.escaping & ~trial.accepted
+            finished = finished | (last.settled | stalled | last.escaping & ~trial.accepted)
         # After a step off a saddle, an ordinary step comes before the next probe.
-        finished &= ~(last.escaping & trial.accepted & (optimality > 0))
+        finished = finished & ~(last.escaping & trial.accepted & (optimality > 0))
         spurious = last.escaping & ~trial.accepted & (step.decrease <= noise.possible)
         probe = finished & ~spurious & self.second_order
         return Review(progress, optimality, critical, stalled, stale, probe, finished)
 
     def afresh(self, review: Review) -> Review:
         """For another kind of step, with what the last ones showed forgotten."""
-        no, finished = jnp.array(False), review.critical | (review.optimality == 0)
+        no, finished = xp.array(False), review.critical | (review.optimality == 0)
         return review._replace(
             progress=Progress.none(review.optimality)._replace(wary=review.progress.wary),
             stalled=no,
@@ -110,7 +110,7 @@ class Stop:
     def fits(self, point: Point) -> Array | bool:
         """Whether the residual is small enough, constrained LS (2.15)."""
         most = self.goal.residual_tol
-        return most is not None and jnp.sqrt(2 * point.value) <= most
+        return most is not None and xp.sqrt(2 * point.value) <= most
 
     def _counted(
         self, last: Progress, step: Step, trial: Trial, noise: Noise, futile: Array, measure: Array
@@ -118,13 +118,13 @@ class Stop:
         """A step is fruitless if f cannot show its gain, unless `measure` has halved."""
         lost = last.motion <= self.precision.accuracy
         unseen = (step.decrease <= noise.likely + noise.projection) | (trial.actual == 0)
-        unseen |= lost | futile | self.precision.about_to_underflow(step.decrease)
+        unseen = unseen | (lost | futile | self.precision.about_to_underflow(step.decrease))
         # A step that σ held back, and that did as predicted, leads to longer ones.
-        promising = ~step.light & ~lost & (jnp.abs(trial.ratio - 1) < FAITHFUL)
+        promising = ~step.light & ~lost & (xp.abs(trial.ratio - 1) < FAITHFUL)
         fruitful = trial.accepted & (~unseen | (measure < last.least / 2))
         return last._replace(
-            idle=jnp.where(fruitful, 0, last.idle + (unseen & ~promising)),
-            least=jnp.where(fruitful, measure, last.least),
+            idle=xp.where(fruitful, 0, last.idle + (unseen & ~promising)),
+            least=xp.where(fruitful, measure, last.least),
         )
 
     def preview(
@@ -134,11 +134,13 @@ class Stop:
         progress = review.progress._replace(escaping=review.probe & (step.decrease > -step.slope))
         if extent is None:
             return progress
-        extent = jnp.maximum(extent, jnp.abs(point.x))
-        motion = largest(quotient(jnp.abs(change), extent, change != 0))
+        extent = xp.maximum(extent, xp.abs(point.x))
+        motion = largest(quotient(xp.abs(change), extent, change != 0))
         # Noise in a long sum's gradient can keep a weak variable moving to no effect.
         resolved = ((motion <= self.precision.half) | self.costly) & ~progress.wary
-        resolved &= step.decrease <= self.precision.negligible(point.value, point.magnitude)
+        resolved = resolved & (
+            step.decrease <= self.precision.negligible(point.value, point.magnitude)
+        )
         settled = step.light & ~review.probe & (resolved | (motion <= precision.VANISHING))
         return progress._replace(motion=motion, settled=settled)
 

@@ -3,19 +3,17 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution, first_status
 from arcjax._src.core.point import Point
 from arcjax._src.core.problem import Goal, Outer, Problem
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import dot, norm, precision, quotient
-from arcjax._src.linalg.matrices import jacobian_of
 from arcjax._src.methods.arp.evaluations import gradient_if
 from arcjax._src.methods.composite.linearized import Answer, Cuts, no_cuts, solve_linearized
 from arcjax._src.methods.composite.rules import Rules
@@ -53,10 +51,10 @@ class ProxLinear(Algorithm):
         return self.problem.outer
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        zero, zeros, carried = jnp.zeros((), x.dtype), jnp.zeros_like(x), carried or {}
-        values = jnp.zeros(jax.eval_shape(self.problem.constraints, x).shape, x.dtype)
+        zero, zeros, carried = xp.zeros((), x.dtype), xp.zeros_like(x), carried or {}
+        values = xp.zeros(sum(self.problem.oracle.count_constraints(x)), x.dtype)
         return State(
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             point=Point(x, zero, zeros, values),
             trial=x,
             answer=Answer(zeros, zero, zero, zeros, zero, values),
@@ -65,13 +63,13 @@ class ProxLinear(Algorithm):
             scale=carried.get("scale", zeros),
             cuts=no_cuts(self._outer.shape, values, x.size),
             optimality=zero,
-            idle=jnp.int32(0),
-            fresh=jnp.array(True),
+            idle=xp.int32(0),
+            fresh=xp.array(True),
         )
 
     def restart(self, state: State, x: Array) -> State:
         return state._replace(
-            status=jnp.int32(RUNNING), trial=x, fresh=jnp.array(True), idle=jnp.int32(0)
+            status=xp.int32(RUNNING), trial=x, fresh=xp.array(True), idle=xp.int32(0)
         )
 
     def reconsider(self, state: State) -> State:
@@ -80,11 +78,11 @@ class ProxLinear(Algorithm):
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         problem, rules, domain, fresh = self.problem, self.rules, self.problem.domain, state.fresh
-        values = problem.constraints(state.trial)
-        value = problem.function(state.trial) + self._outer(values)
-        wanted = self._judge(state, value, jnp.isfinite(value)).accepted | fresh
-        gradient = gradient_if(wanted, problem.function, state.trial)
-        finite = jnp.isfinite(value + 0 * jnp.sum(gradient))
+        values = problem.oracle.constraints(state.trial)
+        value = problem.oracle.values(state.trial) + self._outer(values)
+        wanted = self._judge(state, value, xp.isfinite(value)).accepted | fresh
+        gradient = gradient_if(wanted, problem.oracle, state.trial)
+        finite = xp.isfinite(value + 0 * xp.sum(gradient))
         reached, trial = (
             Point(state.trial, value, gradient, values),
             self._judge(state, value, finite),
@@ -94,18 +92,20 @@ class ProxLinear(Algorithm):
         x, values = point.x, point.residual
         assert values is not None
 
-        jacobian = jacobian_of(problem.constraints, x, x.size * values.size <= DENSE_ENTRIES)
+        jacobian = problem.oracle.constraint_jacobian(x, x.size * values.size <= DENSE_ENTRIES)
         scale = rules.scale(state.scale, jacobian)
-        jacobian = jacobian.scaled(jnp.ones_like(values), 1 / scale)
+        jacobian = jacobian.scaled(xp.ones_like(values), 1 / scale)
         probe = linalg.generic_vector(x.size, x.dtype)
         slope = norm(point.gradient / scale) + norm(jacobian.push(probe)) / norm(probe)
-        reach = jnp.maximum(norm(scale * x), quotient(jnp.abs(point.value), slope))
-        updated = jnp.where(fresh, state.sigma, rules.update(state.sigma, trial, state.noise))
+        reach = xp.maximum(norm(scale * x), quotient(xp.abs(point.value), slope))
+        updated = xp.where(fresh, state.sigma, rules.update(state.sigma, trial, state.noise))
         sigma = rules.limit(updated, quotient(slope, reach, 1))
 
         cuts = state.cuts.with_cut(self._outer, values, fresh)
-        terms = jnp.abs(point.value) + dot(jnp.abs(point.gradient), jnp.abs(x))
-        terms += dot(jnp.abs(cuts.dual), jacobian.row_norms(scale * jnp.abs(x)) + jnp.abs(values))
+        terms = xp.abs(point.value) + dot(xp.abs(point.gradient), xp.abs(x))
+        terms = terms + dot(
+            xp.abs(cuts.dual), jacobian.row_norms(scale * xp.abs(x)) + xp.abs(values)
+        )
         noise = 2 * problem.precision.rounding * terms
         answer, cuts, work = solve_linearized(
             self._outer.shape,
@@ -125,8 +125,8 @@ class ProxLinear(Algorithm):
 
         force = scale * answer.force
         linear = norm(force) if domain is None else domain.linear_decrease(x, force)
-        optimality = jnp.maximum(answer.slack, 0) + linear  # an upper bound on the slides' ψ
-        idle = jnp.where(answer.decrease <= noise, state.idle + 1, 0)
+        optimality = xp.maximum(answer.slack, 0) + linear  # an upper bound on the slides' ψ
+        idle = xp.where(answer.decrease <= noise, state.idle + 1, 0)
         balanced = sigma * norm(answer.step) <= problem.precision.stationarity * slope
         exact = (answer.bound <= noise) & balanced
         tol = self.goal.tol
@@ -136,7 +136,7 @@ class ProxLinear(Algorithm):
             (precision.diverged(x, point.value), Status.UNBOUNDED),
             (idle > PATIENCE, PROPOSED if tol is None else Status.PRECISION_LIMIT),
         )
-        no = jnp.array(False)
+        no = xp.array(False)
         state = State(
             status, point, following, answer, noise, sigma, scale, cuts, optimality, idle, no
         )
@@ -165,7 +165,7 @@ class ProxLinear(Algorithm):
             point.value,
             state.status,
             state.optimality,
-            violation=jnp.zeros_like(point.value),
+            violation=xp.zeros_like(point.value),
             eq=-state.answer.dual,
             ineq=None,
             bounds=None if domain is None else force - domain.unblocked(point.x, force),

@@ -4,13 +4,16 @@ This is the method of multipliers, whose smooth inner problems ARC solves. A use
 by values and subgradients, so it is modelled by cutting planes, to which each round adds one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
+from arcjax._src.backend import autodiff
+from arcjax._src.backend.arrays import replaced
 from arcjax._src.backend.control import select, while_loop
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.costs import Cost
 from arcjax._src.core.problem import Goal, Problem
 from arcjax._src.core.status import RUNNING
@@ -44,23 +47,23 @@ class Cuts(NamedTuple):
         """Put the plane at u in place of the unused one that lies lowest there."""
         if self.slopes is None or self.offsets is None:
             return self
-        value, slope = jax.value_and_grad(outer)(u)
+        value, slope = autodiff.value_and_grad(outer, u)
         slope, heights = finite_or_zero(slope), self.lift(u)
-        spare = jnp.argmin(jnp.where(self.weights > 0, jnp.inf, heights))
+        spare = xp.argmin(xp.where(self.weights > 0, xp.inf, heights))
         # Where h has no gradient, the zero put in its place is a subgradient only at h's minimum.
-        chosen = (jnp.arange(heights.size) == spare) & jnp.isfinite(value) | everywhere
+        chosen = (xp.arange(heights.size) == spare) & xp.isfinite(value) | everywhere
         return self._replace(
-            slopes=jnp.where(chosen[:, None], slope, self.slopes),
-            offsets=jnp.where(chosen, value - dot(slope, u), self.offsets),
+            slopes=xp.where(chosen[:, None], slope, self.slopes),
+            offsets=xp.where(chosen, value - dot(slope, u), self.offsets),
         )
 
 
 def no_cuts(outer: Norm | Operator, values: Array, variables: int) -> Cuts:
     if isinstance(outer, Norm):
-        return Cuts(None, None, jnp.zeros_like(values))
+        return Cuts(None, None, xp.zeros_like(values))
     count = min(4 * variables + 20, 2 * variables + 200)
-    zeros = jnp.zeros(count, values.dtype)
-    return Cuts(jnp.zeros((count, values.size), values.dtype), zeros, zeros.at[0].set(1))
+    zeros = xp.zeros(count, values.dtype)
+    return Cuts(xp.zeros((count, values.size), values.dtype), zeros, replaced(zeros, 0, 1))
 
 
 class Answer(NamedTuple):
@@ -80,6 +83,27 @@ class _Round(NamedTuple):
     step: Array
 
 
+def _smooth_part(gradient: Array, sigma: Array, step: Array) -> Array:
+    return dot(gradient, step) + sigma * dot(step, step) / 2
+
+
+def _augmented(
+    shape: Norm,
+    cuts: Cuts,
+    penalty: Array,
+    gradient: Array,
+    values: Array,
+    jacobian: Matrix,
+    sigma: Array,
+    step: Array,
+) -> Array:
+    """The augmented Lagrangian, at the multipliers `cuts.weights`."""
+    u = cuts.lift(values + jacobian.push(step))
+    moved = shape.project(cuts.weights + penalty * u)
+    proximal = xp.sum((moved - cuts.weights) ** 2) / (2 * penalty)
+    return _smooth_part(gradient, sigma, step) + dot(moved, u) - proximal
+
+
 def solve_linearized(
     outer: Norm | Operator,
     cuts: Cuts,
@@ -94,10 +118,9 @@ def solve_linearized(
 ) -> tuple[Answer, Cuts, Work]:
     """The step misses the least value by at most `gap` of its decrease, or else by `noise`."""
     shape, exact = (outer, outer.value) if isinstance(outer, Norm) else (MAXIMUM, outer)
-    here, zero = exact(values), jnp.zeros_like(gradient)
+    here, zero = exact(values), xp.zeros_like(gradient)
 
-    def smooth_part(step: Array) -> Array:
-        return dot(gradient, step) + sigma * dot(step, step) / 2
+    smooth_part = functools.partial(_smooth_part, gradient, sigma)
 
     def certified(cuts: Cuts) -> Answer:
         force = gradient + jacobian.pull(cuts.dual)
@@ -112,15 +135,7 @@ def solve_linearized(
         def lifted(step: Array) -> Array:
             return cuts.lift(values + jacobian.push(step))
 
-        def augmented(step: Array) -> Array:
-            u = lifted(step)
-            moved = shape.project(cuts.weights + penalty * u)
-            return (
-                smooth_part(step)
-                + dot(moved, u)
-                - jnp.sum((moved - cuts.weights) ** 2) / (2 * penalty)
-            )
-
+        augmented = Partial(_augmented, shape, cuts, penalty, gradient, values, jacobian, sigma)
         step, factorizations = _minimize(
             Problem(augmented, False, precision, Cost(width=values.size), domain=region), step
         )
@@ -129,14 +144,14 @@ def solve_linearized(
         decrease = here - exact(reached) - smooth_part(step)
         modelled = here - shape.value(lifted(step)) - smooth_part(step)
         # The gap is the multipliers' doing, and not the planes': tighten the penalty.
-        penalty *= jnp.where(answer.bound - modelled > (answer.bound - decrease) / 4, 10, 1)
+        penalty = penalty * xp.where(answer.bound - modelled > (answer.bound - decrease) / 4, 10, 1)
         if cuts.slopes is not None:  # Over many rounds it would drown the weights in rounding.
-            most = quotient(1 / precision.compliance, jnp.abs(here) + spread, 1)
-            penalty = jnp.minimum(penalty, most)
+            most = quotient(1 / precision.compliance, xp.abs(here) + spread, 1)
+            penalty = xp.minimum(penalty, most)
         tighter = select(answer.bound < best.bound, answer, best)
         improved = decrease > best.decrease
         best = tighter._replace(
-            step=jnp.where(improved, step, best.step), decrease=jnp.fmax(decrease, best.decrease)
+            step=xp.where(improved, step, best.step), decrease=xp.fmax(decrease, best.decrease)
         )
         work = work.plus(Work(factorizations=factorizations, inner_steps=1))
         return _Round(work, best, cuts.with_cut(exact, reached), penalty, step)
@@ -145,14 +160,14 @@ def solve_linearized(
         count, best = last.work.inner_steps, last.best
         rounds = NORM_ROUNDS if isinstance(outer, Norm) else CUT_ROUNDS
         return (count < rounds) & (
-            best.bound - best.decrease > jnp.maximum(gap * best.decrease, noise / 4)
+            best.bound - best.decrease > xp.maximum(gap * best.decrease, noise / 4)
         )
 
     first = certified(cuts)
     spread = largest(cuts.lift(values) - (0 if cuts.slopes is None else here))
     # A c that is all rounding is no guide.
-    spread = jnp.maximum(spread, precision.compliance * noise / precision.eps)
-    spread = jnp.where(spread > 0, spread, largest(cuts.lift(values + jacobian.push(first.step))))
+    spread = xp.maximum(spread, precision.compliance * noise / precision.eps)
+    spread = xp.where(spread > 0, spread, largest(cuts.lift(values + jacobian.push(first.step))))
     none = Work(*Work().stacked())
     start = _Round(none, first._replace(step=zero), cuts, quotient(10, spread, 1), zero)
     end = while_loop(unfinished, one_round, start)
@@ -166,10 +181,10 @@ def _minimize(problem: Problem, start: Array) -> tuple[Array, Array]:
     def advance(carry: tuple[Array, Array, Any, Array]) -> tuple[Array, Array, Any, Array]:
         spare, extent, state, count = carry
         state, _, work = algorithm.step(state, spare, extent)
-        extent = jnp.maximum(extent, jnp.abs(state.point.x))
+        extent = xp.maximum(extent, xp.abs(state.point.x))
         return spare - 1, extent, state, count + work.factorizations
 
-    first = jnp.int32(NEWTON_STEPS), jnp.abs(start), algorithm.init(start, None), jnp.int32(0)
+    first = xp.int32(NEWTON_STEPS), xp.abs(start), algorithm.init(start, None), xp.int32(0)
     going = lambda carry: (carry[0] > 0) & (carry[2].status == RUNNING)
     *_, state, count = while_loop(going, advance, first)
     return state.point.x, count

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.problem import Problem
 from arcjax._src.linalg import largest, norm
 from arcjax._src.linalg.matrices import Full, Matrix
@@ -25,14 +25,14 @@ class Rules:
     first: float | None = None  # σ₀
 
     def scale(self, last: Array, jacobian: Matrix) -> Array:
-        return jnp.ones_like(last)
+        return xp.ones_like(last)
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
         return (self.own or ClassicSigma(minimum=LEAST_SIGMA))(sigma, trial)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
         """σ, or σ₀ in place of 0. `natural` is a value with the problem's units."""
-        return jnp.where(sigma > 0, sigma, 1 if self.first is None else self.first)
+        return xp.where(sigma > 0, sigma, 1 if self.first is None else self.first)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,15 +44,15 @@ class DefaultRules(Rules):
     def scale(self, last: Array, jacobian: Matrix) -> Array:
         """The Jacobian's largest column norms so far, which free the steps from x's units."""
         if not isinstance(jacobian, Full) or isinstance(self.problem.domain, Projected):
-            return jnp.ones_like(last)
-        size = jnp.maximum(norm(jacobian.entries.T), last)
-        return jnp.where(size > 0, size, jnp.where(largest(size) > 0, largest(size), 1))
+            return xp.ones_like(last)
+        size = xp.maximum(norm(jacobian.entries.T), last)
+        return xp.where(size > 0, size, xp.where(largest(size) > 0, largest(size), 1))
 
     def update(self, sigma: Array, trial: Trial, noise: Array) -> Array:
         informative = (trial.predicted > noise) | ~trial.accepted
-        return jnp.where(informative, (self.own or InterpolatedSigma())(sigma, trial), sigma / 2)
+        return xp.where(informative, (self.own or InterpolatedSigma())(sigma, trial), sigma / 2)
 
     def limit(self, sigma: Array, natural: Array) -> Array:
         least = self.problem.precision.coarse * natural  # as `LEAST_SIGMA`, in any units
-        first = jnp.where(natural > 0, natural, 1) if self.first is None else self.first
-        return jnp.where(sigma > 0, jnp.maximum(sigma, least), first)
+        first = xp.where(natural > 0, natural, 1) if self.first is None else self.first
+        return xp.where(sigma > 0, xp.maximum(sigma, least), first)

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import cond, same_types
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution
 from arcjax._src.core.problem import Goal
 from arcjax._src.core.status import RUNNING
@@ -41,13 +41,13 @@ class Interior(Algorithm):
     setting: Setting
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        setting, zero, no = self.setting, jnp.zeros((), x.dtype), jnp.array(False)
-        rows, beginning = jnp.zeros(setting.form.rows, x.dtype), phases.beginning(setting, x)
+        setting, zero, no = self.setting, xp.zeros((), x.dtype), xp.array(False)
+        rows, beginning = xp.zeros(setting.form.rows, x.dtype), phases.beginning(setting, x)
         if carried is not None:
             beginning = warm_start.resumed(setting, beginning, carried)
         kind, iterate, units, controls, warm = beginning
         return State(
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             kind=kind,
             iterate=iterate,
             at=Evaluation(zero, 0 * x, rows, 0 * x, *setting.algebra.blank(x, rows)),
@@ -56,7 +56,7 @@ class Interior(Algorithm):
             controls=controls,
             progress=no_progress(zero),
             noise=Noise(zero, zero, rows),
-            fallback=Fallback(iterate.w, iterate.pairs.gaps, rows + jnp.inf),
+            fallback=Fallback(iterate.w, iterate.pairs.gaps, rows + xp.inf),
             optimality=zero,
             last=Judged(zero, no, zero),
             warm=warm,
@@ -66,9 +66,9 @@ class Interior(Algorithm):
         setting, kind, trial = self.setting, state.kind, state.proposal.iterate
         judges, begun = kind == Pass.JUDGE, kind != Pass.SURVEY
         at = setting.algebra.evaluate(*setting.lagrangian(state, trial))
-        total = jnp.sum(at.gradient + trial.w[: setting.form.size]) + jnp.sum(at.values)
-        finite = jnp.isfinite(at.value + 0 * total)
-        moved = jnp.any((trial.w != state.iterate.w)[: setting.form.size])
+        total = xp.sum(at.gradient + trial.w[: setting.form.size]) + xp.sum(at.values)
+        finite = xp.isfinite(at.value + 0 * total)
+        moved = xp.any((trial.w != state.iterate.w)[: setting.form.size])
         state = funnel.judge(setting, state, at, finite)
         state = self._measured(state)
 
@@ -109,13 +109,13 @@ class Interior(Algorithm):
     def reconsider(self, state: State) -> State:
         zero, controls = 0 * state.optimality, state.controls
         controls = controls._replace(
-            sigma=jnp.minimum(controls.sigma, phases.FIRST_SIGMA),
-            radius=jnp.maximum(controls.radius, 1),
+            sigma=xp.minimum(controls.sigma, phases.FIRST_SIGMA),
+            radius=xp.maximum(controls.radius, 1),
             shift=zero,
             forgetting=1.0,
         )
         return state._replace(
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             kind=Pass.TAKE,
             proposal=state.proposal._replace(iterate=state.iterate),
             controls=controls,

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import quotient
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets.domains import Bounds
@@ -48,14 +48,14 @@ class Barrier:
     def __init__(self, box: Bounds | None, sides: int, like: Array) -> None:
         self.box = box
         self.signs = np.array([[1], [-1]], like.dtype)[:sides]
-        self.ends = jnp.zeros((0, like.size), like.dtype)
-        self.free = jnp.ones(like.size, bool)
+        self.ends = xp.zeros((0, like.size), like.dtype)
+        self.free = xp.ones(like.size, bool)
         if box is not None:
-            self.ends, self.free = jnp.stack([box.lower, box.upper][:sides]), box.lower < box.upper
-        self.present = jnp.isfinite(self.ends) & self.free
-        self.lone = jnp.sum(self.signs * self.present, axis=0)  # ±1 where one side is bounded
-        self.width = jnp.inf if box is None else box.upper - box.lower
-        self.count = jnp.maximum(jnp.sum(self.present, dtype=like.dtype), 1)
+            self.ends, self.free = xp.stack([box.lower, box.upper][:sides]), box.lower < box.upper
+        self.present = xp.isfinite(self.ends) & self.free
+        self.lone = xp.sum(self.signs * self.present, axis=0)  # ±1 where one side is bounded
+        self.width = xp.inf if box is None else box.upper - box.lower
+        self.count = xp.maximum(xp.sum(self.present, dtype=like.dtype), 1)
 
     def inside(self, w: Array, length: Array) -> Array:
         """w, moved off its bounds."""
@@ -64,37 +64,37 @@ class Barrier:
         lower, upper = self.box.lower, self.box.upper
 
         def margin(end: Array) -> Array:
-            room = jnp.minimum(jnp.maximum(jnp.abs(end), length), upper - lower)
-            return jnp.where(jnp.isfinite(end), MARGIN * room, 0)
+            room = xp.minimum(xp.maximum(xp.abs(end), length), upper - lower)
+            return xp.where(xp.isfinite(end), MARGIN * room, 0)
 
-        return jnp.clip(w, lower + margin(lower), upper - margin(upper))
+        return xp.clip(w, lower + margin(lower), upper - margin(upper))
 
     def rounding(self, w: Array) -> Array:
-        return Precision.of(w).rounding * jnp.abs(w)
+        return Precision.of(w).rounding * xp.abs(w)
 
     def gaps(self, w: Array, known: Array | None = None) -> Array:
         """The distances at w, or the `known` ones where w has no digits for them."""
         measured = self.signs * (w - self.ends)
         if known is not None:
-            measured = jnp.where(jnp.abs(measured - known) <= self.rounding(w), known, measured)
-            measured = jnp.where(measured > 0, measured, known)
-        return jnp.where(self.present, measured, 1)
+            measured = xp.where(xp.abs(measured - known) <= self.rounding(w), known, measured)
+            measured = xp.where(measured > 0, measured, known)
+        return xp.where(self.present, measured, 1)
 
     def centered(self, gaps: Array, weight: Array) -> Pairs:
         return Pairs(gaps, self.present * weight / gaps)
 
     def safeguarded(self, pairs: Pairs, weight: Array) -> Pairs:
         central = self.centered(pairs.gaps, weight).duals
-        return Pairs(pairs.gaps, jnp.clip(pairs.duals, central / DUAL_RANGE, central * DUAL_RANGE))
+        return Pairs(pairs.gaps, xp.clip(pairs.duals, central / DUAL_RANGE, central * DUAL_RANGE))
 
     def force(self, duals: Array) -> Array:
-        return jnp.sum(self.signs * duals, axis=0)
+        return xp.sum(self.signs * duals, axis=0)
 
     def curvature(self, pairs: Pairs) -> Array:
-        return jnp.sum(pairs.duals / pairs.gaps, axis=0)
+        return xp.sum(pairs.duals / pairs.gaps, axis=0)
 
     def complementarity(self, pairs: Pairs) -> Array:
-        return jnp.sum(pairs.gaps * pairs.duals) / self.count
+        return xp.sum(pairs.gaps * pairs.duals) / self.count
 
     def gradient(self, gaps: Array, units: Array) -> Array:
         """For μ = 1."""
@@ -102,7 +102,7 @@ class Barrier:
 
     def decrease(self, before: Array, after: Array, step: Array, units: Array) -> Array:
         """For μ = 1."""
-        return jnp.sum(jnp.log(after / before)) - DAMPING * jnp.sum(self.lone * step / units)
+        return xp.sum(xp.log(after / before)) - DAMPING * xp.sum(self.lone * step / units)
 
     def growth(self, step: Array) -> Array:
         return self.present * self.signs * step
@@ -110,8 +110,8 @@ class Barrier:
     def ahead(self, gaps: Array, gradient: Array) -> Array:
         """For each variable, the distance to the bound that descent would move it toward."""
         toward = self.present & (self.signs * gradient > 0)
-        return self.free * jnp.min(
-            jnp.where(toward, gaps, jnp.inf), axis=0, initial=np.finfo(gaps.dtype).max
+        return self.free * xp.min(
+            xp.where(toward, gaps, xp.inf), axis=0, initial=np.finfo(gaps.dtype).max
         )
 
     def stepped(
@@ -123,10 +123,10 @@ class Barrier:
         newton = (self.present * weight - pairs.duals * growth) / pairs.gaps
         change = newton - pairs.duals
         cut = pairs.duals + longest_share(pairs.duals, change, fraction) * change
-        duals = jnp.maximum(newton, jnp.minimum(cut, self.centered(gaps, weight).duals))
+        duals = xp.maximum(newton, xp.minimum(cut, self.centered(gaps, weight).duals))
         return self.safeguarded(Pairs(gaps, duals), weight)
 
 
 def longest_share(values: Array, change: Array, fraction: Array | float) -> Array:
     """The largest share of `change`, at most 1, that uses up at most `fraction` of any value."""
-    return jnp.min(quotient(fraction * values, -change, 1), initial=1)
+    return xp.min(quotient(fraction * values, -change, 1), initial=1)

@@ -6,13 +6,13 @@ horizontal one, which solves (9a) as it stands, and the factor's inertia is the 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import vmap
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.kkt.system import factor_kkt, solve_kkt
 from arcjax._src.linalg import dot, norm, quotient
@@ -55,7 +55,7 @@ class _Search(NamedTuple):
 
 def within_radius(controls: Controls, lengths: Array) -> Array:
     """The share of each step that is taken, as in (5)."""
-    return jnp.minimum(quotient(controls.radius, lengths, 1), 1)
+    return xp.minimum(quotient(controls.radius, lengths, 1), 1)
 
 
 def factored_parts(
@@ -66,73 +66,75 @@ def factored_parts(
     jacobian, half = model.matrices.jacobian, Precision.of(model.scale).half
     gradient = ~probe * (model.lagrangian + controls.barrier * model.barrier)
     # Slacks are eliminated: each moves by −give·(its gradient + its multiplier's change).
-    give = jnp.pad(1 / jnp.maximum(model.stiffness[size:], almost_zero(gradient)), (equalities, 0))
-    pull = jnp.pad(gradient[size:], (equalities, 0))
-    pulls = jnp.stack([pull, 0 * pull])
-    offsets = ~probe * jnp.stack(
+    give = xp.pad(1 / xp.maximum(model.stiffness[size:], almost_zero(gradient)), (equalities, 0))
+    pull = xp.pad(gradient[size:], (equalities, 0))
+    pulls = xp.stack([pull, 0 * pull])
+    offsets = ~probe * xp.stack(
         [restoring * (model.residuals + model.multipliers), (1 - restoring) * model.residuals]
     )
     # Where J has no full rank, multipliers would keep for ever what Jᵀ does not see of them.
     share = controls.forgetting * (1 - restoring) * ~probe
-    forgotten = jnp.where(jnp.arange(give.size) < equalities, share * model.multipliers, 0)
+    forgotten = xp.where(xp.arange(give.size) < equalities, share * model.multipliers, 0)
     free = model.scale[:size] > 0
     typical = model.curvature + controls.barrier + restoring + almost_zero(gradient)
-    typical += Precision.of(gradient).coarse * linalg.largest(model.gradient)  # where all is linear
-    least = jnp.minimum(controls.deficit / SHIFT_FALL, typical)
-    least = jnp.where(controls.deficit > 0, least, FIRST_SHIFT * typical)
+    typical = typical + Precision.of(gradient).coarse * linalg.largest(
+        model.gradient
+    )  # where all is linear
+    least = xp.minimum(controls.deficit / SHIFT_FALL, typical)
+    least = xp.where(controls.deficit > 0, least, FIRST_SHIFT * typical)
 
     slopes = jacobian.row_norms(free.astype(give.dtype))
-    near = (np.arange(give.size) < equalities) & (jnp.abs(model.residuals) <= slopes)
-    dual = give + jnp.maximum(restoring, near * FADED_ROW * jnp.maximum(1 - slopes, 0) ** 2)
+    near = (np.arange(give.size) < equalities) & (xp.abs(model.residuals) <= slopes)
+    dual = give + xp.maximum(restoring, FADED_ROW * xp.maximum(1 - slopes, 0) ** 2 * near)
 
     def attempt(last: _Search) -> _Search:
         shift, tries = last.following, last.tries + 1
         diagonals = model.stiffness[:size] + shift + ~free * typical, dual
         factor = factor_kkt(algebra, model.matrices, *diagonals, typical + shift)
-        right = jnp.stack([last.top, 0 * last.top]), -offsets - give * pulls
+        right = xp.stack([last.top, 0 * last.top]), -offsets - give * pulls
         moves, changes = solve_kkt(
             factor, model.matrices, diagonals, right, ~probe | last.parts.indefinite
         )
         # A matrix that is definite only by what `factor_kkt` adds to it gives no solution at all.
-        singular = ~jnp.any(jnp.concatenate([moves[0], changes[0]])) & jnp.any(last.top) & ~probe
+        singular = ~xp.any(xp.concatenate([moves[0], changes[0]])) & xp.any(last.top) & ~probe
         definite = factor.definite & ~singular & (probe | factor.is_definite_along(moves[0]))
         across, toward = lengths = norm(moves)
         remainder = ~probe * model.remainder(dot(moves.T, within_radius(controls, lengths)))
         move, change = factor.roughly(0 * last.top, -remainder)
 
-        moves = jnp.concatenate([moves, move[None]])
-        changes = jnp.stack([changes[0] - forgotten, changes[1], change])
+        moves = xp.concatenate([moves, move[None]])
+        changes = xp.stack([changes[0] - forgotten, changes[1], change])
         # An active slack is known better from its multiplier, and any other from its row.
-        by_row = jax.vmap(jacobian.push)(moves) + jnp.concatenate([offsets, remainder[None]])
-        by_multiplier = -give * (jnp.pad(pulls, ((0, 1), (0, 0))) + changes)
-        slacks = jnp.where(give < factor.compliance, by_multiplier, by_row + restoring * changes)
-        steps = jnp.concatenate([moves, slacks[:, equalities:]], axis=1)
+        by_row = vmap(jacobian.push)(moves) + xp.concatenate([offsets, remainder[None]])
+        by_multiplier = -give * (xp.pad(pulls, ((0, 1), (0, 0))) + changes)
+        slacks = xp.where(give < factor.compliance, by_multiplier, by_row + restoring * changes)
+        steps = xp.concatenate([moves, slacks[:, equalities:]], axis=1)
 
         bend = quotient(model.energy(steps[0], model.bend(steps[0])), across**2)
-        matching = controls.sigma * jnp.hypot(across, jnp.minimum(toward, controls.radius))  # (9c)
-        close = (matching <= SAMPLING * shift) | (matching - shift <= jnp.abs(bend + shift))
-        raised = jnp.sqrt(matching * jnp.maximum(shift, jnp.abs(bend + shift)))
-        convexified = jnp.maximum(GROWTH * shift, least) * jnp.where(tries > SLOW_TRIES, GROWTH, 1)
+        matching = controls.sigma * xp.hypot(across, xp.minimum(toward, controls.radius))  # (9c)
+        close = (matching <= SAMPLING * shift) | (matching - shift <= xp.abs(bend + shift))
+        raised = xp.sqrt(matching * xp.maximum(shift, xp.abs(bend + shift)))
+        convexified = xp.maximum(GROWTH * shift, least) * xp.where(tries > SLOW_TRIES, GROWTH, 1)
 
         indefinite = last.parts.indefinite | ~definite
         escaping = probe & definite & (bend < -half * typical)
-        done = definite & jnp.where(probe, escaping | ~indefinite, close | (across == 0))
+        done = definite & xp.where(probe, escaping | ~indefinite, close | (across == 0))
         return _Search(
             Parts(steps[:2], changes[:2], steps[2], shift, indefinite, escaping),
-            jnp.where(definite, jnp.where(probe, shift, raised), convexified),
-            jnp.where(probe & definite, quotient(moves[0], across), last.top),
+            xp.where(definite, xp.where(probe, shift, raised), convexified),
+            xp.where(probe & definite, quotient(moves[0], across), last.top),
             tries,
             ~done & (tries < MOST_TRIES),
         )
 
-    no, zeros = jnp.array(False), jnp.zeros((2, gradient.size), gradient.dtype)
+    no, zeros = xp.array(False), xp.zeros((2, gradient.size), gradient.dtype)
     seed = free * linalg.generic_vector(size, gradient.dtype)
     start = _Search(
         Parts(zeros, 0 * offsets, zeros[0], 0 * typical, no, no),
-        jnp.where(probe, 4 * half * typical, controls.shift),
-        jnp.where(probe, seed, -gradient[:size] - jacobian.pull(forgotten)),
-        jnp.int32(0),
+        xp.where(probe, 4 * half * typical, controls.shift),
+        xp.where(probe, seed, -gradient[:size] - jacobian.pull(forgotten)),
+        xp.int32(0),
         wanted,
     )
     end = while_loop(lambda search: search.going, attempt, start)
-    return end.parts._replace(products=jnp.int32(0), factorizations=end.tries)
+    return end.parts._replace(products=xp.int32(0), factorizations=end.tries)

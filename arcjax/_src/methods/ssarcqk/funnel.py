@@ -7,10 +7,10 @@ with the radius while f is lower than wherever steps have jammed, as a filter wo
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Judged
 from arcjax._src.kkt.base import Evaluation
 from arcjax._src.linalg import dot, finite_or_zero, norm, quotient
@@ -59,8 +59,8 @@ def _with_slacks_reset(setting: Setting, state: State, at: Evaluation) -> Iterat
     form, iterate = setting.form, state.proposal.iterate
     slacks, values = iterate.w[form.size :], setting.relaxed(state, at.values)[form.equalities :]
     noise = setting.precision.rounding * state.noise.terms[form.equalities :]
-    moves = values > jnp.maximum(SNAP * slacks, noise)
-    w = form.join(iterate.w[: form.size], jnp.where(moves, values, slacks))
+    moves = values > xp.maximum(SNAP * slacks, noise)
+    w = form.join(iterate.w[: form.size], xp.where(moves, values, slacks))
     gaps = setting.barrier.gaps(w, iterate.pairs.gaps)
     return iterate._replace(w=w, pairs=iterate.pairs._replace(gaps=gaps))
 
@@ -70,16 +70,18 @@ def _changes(setting: Setting, state: State, trial: State, finite: Array) -> Cha
     residuals, reached = setting.residuals(state), setting.residuals(trial)
     before, after, weight = norm(residuals), norm(reached), state.controls.barrier
     of_squares = (before - after) * (before + after) / 2
-    fall = jnp.where(optimizing, (state.at.value - trial.at.value) / units.objective, of_squares)
+    fall = xp.where(optimizing, (state.at.value - trial.at.value) / units.objective, of_squares)
     old, new = state.iterate, trial.iterate
-    sizes = setting.form.join(units.first_variables, jnp.inf)
-    fall += weight * setting.barrier.decrease(old.pairs.gaps, new.pairs.gaps, new.w - old.w, sizes)
-    blur = jnp.where(optimizing, state.noise.objective, before * state.noise.violation)
-    blur += setting.precision.accuracy * weight * setting.barrier.count
+    sizes = setting.form.join(units.first_variables, xp.inf)
+    fall = fall + weight * setting.barrier.decrease(
+        old.pairs.gaps, new.pairs.gaps, new.w - old.w, sizes
+    )
+    blur = xp.where(optimizing, state.noise.objective, before * state.noise.violation)
+    blur = blur + setting.precision.accuracy * weight * setting.barrier.count
     # The Lagrangian's model is right to third order, so its ρ knows no Maratos effect.
     actual = fall + optimizing * dot(step.multipliers, reached - residuals)
-    predicted = jnp.where(optimizing, step.energy, step.decrease)
-    ratio = jnp.where(finite, quotient(actual + blur, predicted + blur), -jnp.inf)  # (24)
+    predicted = xp.where(optimizing, step.energy, step.decrease)
+    ratio = xp.where(finite, quotient(actual + blur, predicted + blur), -xp.inf)  # (24)
     return computed_once(Changes(before, after, fall, blur, actual, predicted, ratio))
 
 
@@ -87,68 +89,68 @@ def _is_acceptable(setting: Setting, state: State, changes: Changes) -> Array:
     (before, after, fall, blur, actual, _, ratio), step = changes, state.proposal
     noise = state.noise.violation
     lowers = (fall + blur >= ETA_OBJECTIVE * step.decrease) & (step.decrease > -blur)
-    lowers &= (step.decrease > 0) | (after <= before + noise) | ~state.optimizing
+    lowers = lowers & ((step.decrease > 0) | (after <= before + noise) | ~state.optimizing)
     gain = before - step.violation  # (18)
     restores = (gain > 0) & (before - after >= ETA_VIOLATION * gain) & (before > noise)
     faithful = (ratio >= ETA_LAGRANGIAN) & (after <= step.violation + step.length + noise)
     helps = lowers | faithful | ~step.optimizes & (restores | (fall > blur))
     if state.warm is not None:  # Its steps are few, and are judged together by where they end.
-        helps |= state.warm > 0
+        helps = helps | (state.warm > 0)
     inside = after <= state.controls.funnel + noise
     # Values cannot judge so short a step of Newton's.
     trusted = step.newton & (step.motion <= setting.precision.half)
-    acceptable = jnp.where(state.optimizing, inside & helps, lowers) | trusted
+    acceptable = xp.where(state.optimizing, inside & helps, lowers) | trusted
     return acceptable & (~step.escaping | (actual > blur))
 
 
 def _after_success(state: State, changes: Changes, milestone: Array) -> Controls:
     (before, after, fall, blur, _, _, ratio), step, old = changes, state.proposal, state.controls
-    good = (ratio >= ETA_GOOD) | (jnp.abs(fall) <= blur) | state.optimizing & (after < before / 2)
-    sigma = old.sigma / jnp.where(good & (state.progress.rejections == 0), SIGMA_FALL, 1)
+    good = (ratio >= ETA_GOOD) | (xp.abs(fall) <= blur) | state.optimizing & (after < before / 2)
+    sigma = old.sigma / xp.where(good & (state.progress.rejections == 0), SIGMA_FALL, 1)
     narrows = state.optimizing & (fall <= blur) & (before > state.noise.violation)
-    narrowed = jnp.clip((before + after) / 2, NARROWING * old.funnel, old.funnel)
+    narrowed = xp.clip((before + after) / 2, NARROWING * old.funnel, old.funnel)
     widens = state.optimizing & good & (fall > blur) & (state.at.value < old.record)
-    widened = jnp.maximum(old.funnel, widens * jnp.minimum(RADIUS_GROWTH**2 * after, 1))
-    excess = jnp.where(step.shift > old.sigma * step.length, step.shift / SHIFT_FALL, jnp.inf)
+    widened = xp.maximum(old.funnel, widens * xp.minimum(RADIUS_GROWTH**2 * after, 1))
+    excess = xp.where(step.shift > old.sigma * step.length, step.shift / SHIFT_FALL, xp.inf)
     return old._replace(
         sigma=within_range(sigma),
-        radius=jnp.maximum(old.radius, jnp.where(good, RADIUS_GROWTH, 1) * step.length),
-        shift=jnp.minimum(sigma * step.length, excess),
-        funnel=jnp.where(narrows, narrowed, widened),
-        forgetting=jnp.where(step.capped, 1, jnp.minimum(step.motion, 1) ** 2),
-        milestone=jnp.where(milestone, after, old.milestone),
-        milestone_force=jnp.where(milestone, norm(step.multipliers) + 1, old.milestone_force),
+        radius=xp.maximum(old.radius, xp.where(good, RADIUS_GROWTH, 1) * step.length),
+        shift=xp.minimum(sigma * step.length, excess),
+        funnel=xp.where(narrows, narrowed, widened),
+        forgetting=xp.where(step.capped, 1, xp.minimum(step.motion, 1) ** 2),
+        milestone=xp.where(milestone, after, old.milestone),
+        milestone_force=xp.where(milestone, norm(step.multipliers) + 1, old.milestone_force),
     )
 
 
 def _after_failure(state: State, changes: Changes) -> Controls:
     """σ rises to where the cubic term is the model's error, and to where λ begins to matter."""
     step, old = state.proposal, state.controls
-    error = finite_or_zero(3 * jnp.abs(changes.predicted - changes.actual) / step.length**3)
-    sigma = jnp.fmax(jnp.maximum(2 * old.sigma, error), quotient(step.stiffness, step.length))
+    error = finite_or_zero(3 * xp.abs(changes.predicted - changes.actual) / step.length**3)
+    sigma = xp.fmax(xp.maximum(2 * old.sigma, error), quotient(step.stiffness, step.length))
     sigma, radius = within_range(sigma), RADIUS_FALL * step.reach
-    shift = jnp.maximum(step.shift, jnp.minimum(sigma * radius, MOST_STIFFENING * step.stiffness))
+    shift = xp.maximum(step.shift, xp.minimum(sigma * radius, MOST_STIFFENING * step.stiffness))
     return old._replace(sigma=sigma, radius=radius, shift=shift)
 
 
 def _progress(setting: Setting, state: State, changes: Changes, milestone: Array) -> Progress:
     (before, after, fall, blur, *_), step, last = changes, state.proposal, state.progress
-    unseen = (jnp.abs(fall) <= blur) & (jnp.abs(before - after) <= state.noise.violation)
-    contraction = jnp.minimum(quotient(step.motion, last.motion), 1)
+    unseen = (xp.abs(fall) <= blur) & (xp.abs(before - after) <= state.noise.violation)
+    contraction = xp.minimum(quotient(step.motion, last.motion), 1)
     idle = unseen & ((contraction > CONTRACTION) | (step.motion <= setting.precision.eps))
-    idle &= jnp.minimum(fall, changes.predicted) <= VISIBLE * blur
-    error = step.motion * jnp.where(last.motion < jnp.inf, contraction, 1)
-    decrement = 2 * jnp.abs(step.energy) + state.optimizing * step.worth
+    idle = idle & (xp.minimum(fall, changes.predicted) <= VISIBLE * blur)
+    error = step.motion * xp.where(last.motion < xp.inf, contraction, 1)
+    decrement = 2 * xp.abs(step.energy) + state.optimizing * step.worth
     return Progress(
         rejections=0 * last.rejections,
-        crawl=jnp.where(milestone, 0, last.crawl + 1),
+        crawl=xp.where(milestone, 0, last.crawl + 1),
         idle=last.idle * unseen + idle,
-        escapes=jnp.where(fall > blur, 0, last.escapes),
+        escapes=xp.where(fall > blur, 0, last.escapes),
         cuts=last.cuts + (step.share < SHORT),
         rises=last.rises,
         motion=step.motion,
-        error=jnp.where(step.newton, error, jnp.inf),
-        decrement=jnp.where(step.newton, decrement, jnp.inf),
+        error=xp.where(step.newton, error, xp.inf),
+        decrement=xp.where(step.newton, decrement, xp.inf),
     )
 
 
@@ -159,7 +161,7 @@ def judge(setting: Setting, state: State, at: Evaluation, finite: Array) -> Stat
     trial = state._replace(iterate=select(judges, reset, step.iterate), at=at)
     changes = _changes(setting, state, trial, finite)
     milestone = (changes.after <= NARROWING * state.controls.milestone) | step.optimizes
-    milestone |= changes.before <= NEAR_NOISE * state.noise.violation
+    milestone = milestone | (changes.before <= NEAR_NOISE * state.noise.violation)
     accepted = finite & _is_acceptable(setting, state, changes) | ~judges
     accepted, milestone = computed_once((accepted, milestone & state.optimizing))
 
@@ -171,6 +173,6 @@ def judge(setting: Setting, state: State, at: Evaluation, finite: Array) -> Stat
     learned = select(accepted, forward, (_after_failure(state, changes), held_back))
     controls, progress = computed_once(select(judges, learned, (state.controls, last)))
     state = select(accepted, trial, state)._replace(controls=controls, progress=progress)
-    ratio = jnp.where(judges, changes.ratio, state.last.ratio)
+    ratio = xp.where(judges, changes.ratio, state.last.ratio)
     judged = Judged(ratio, accepted, judges * step.length)
     return state._replace(last=judged, warm=warm_start.counted(setting, state, accepted))

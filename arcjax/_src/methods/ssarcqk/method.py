@@ -23,7 +23,7 @@ from arcjax._src.subproblems.shifts import Shifts
 
 
 def _published(problem: Problem, x: Array, goal: Goal, lagrangian: bool = False) -> Algorithm:
-    form = Slacked(problem, x)
+    form = Slacked.of(problem, x)
     large = None if form.small and form.rows else matrix_free(problem, x, form.rows)
     return PublishedSSARCqK(goal, form, large, lagrangian)
 
@@ -108,7 +108,7 @@ class SSARCqK(Method):
         if not problem.constrained:
             return ARC(subproblem=self.subproblem)._fit(problem, x, goal)
         problem.require_second_derivatives()
-        form = Slacked(problem, x)
+        form = Slacked.of(problem, x)
         choose = cheapest_algebra
         if self.subproblem is not None:
             choose = dense_algebra if self.subproblem.dense else matrix_free

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src import linalg
+from arcjax._src.backend.namespace import xp
 from arcjax._src.kkt.base import Matrices
 from arcjax._src.linalg import Operator, dot
 from arcjax._src.linalg.matrices import Products
-from arcjax._src.linalg.polynomial import derivatives_along
 from arcjax._src.methods.ssarcqk.state import Setting, State
 
 
@@ -31,11 +30,11 @@ class Model(NamedTuple):
     equalities: int
 
     def push(self, step: Array) -> Array:
-        slacks = jnp.pad(step[self.size :], (self.equalities, 0))
+        slacks = xp.pad(step[self.size :], (self.equalities, 0))
         return self.matrices.jacobian.push(step[: self.size]) - slacks
 
     def pull(self, weights: Array) -> Array:
-        return jnp.concatenate([self.matrices.jacobian.pull(weights), -weights[self.equalities :]])
+        return xp.concatenate([self.matrices.jacobian.pull(weights), -weights[self.equalities :]])
 
     def bend(self, step: Array) -> Array:
         """sᵀHs, without the barrier."""
@@ -43,7 +42,7 @@ class Model(NamedTuple):
 
     def energy(self, step: Array, bend: Array) -> Array:
         """The model's second derivative along a step with this `bend`."""
-        squares = self.restoring * jnp.sum(self.push(step) ** 2)
+        squares = self.restoring * xp.sum(self.push(step) ** 2)
         return bend + dot(self.stiffness * step, step) + squares
 
 
@@ -57,13 +56,13 @@ def model_at(setting: Setting, state: State) -> Model:
     gradient = form.join(state.at.gradient * columns * weight)
     if isinstance(hessian, Products):
         image = hessian.push(linalg.generic_signs(columns, 0))
-        curvature = linalg.finite_or_zero(jnp.mean(jnp.abs(image)))
+        curvature = linalg.finite_or_zero(xp.mean(xp.abs(image)))
     else:
-        curvature = jnp.mean(hessian.row_norms(jnp.ones_like(columns)))
+        curvature = xp.mean(hessian.row_norms(xp.ones_like(columns)))
 
     def remainder(step: Array) -> Array:
         x = state.iterate.w[: form.size]
-        bend = derivatives_along(form.problem.constraints, x, columns * step, 2)[2]
+        bend = form.problem.oracle.constraints_along(x, columns * step)
         return linalg.finite_or_zero(bend / units.rows / 2)
 
     return Model(
@@ -71,8 +70,8 @@ def model_at(setting: Setting, state: State) -> Model:
         scale,
         gradient,
         form.join(state.at.lagrangian * columns, multipliers[form.equalities :]),
-        scale * barrier.gradient(pairs.gaps, form.join(units.first_variables, jnp.inf)),
-        barrier.curvature(pairs._replace(gaps=pairs.gaps / jnp.where(barrier.free, scale, 1)))
+        scale * barrier.gradient(pairs.gaps, form.join(units.first_variables, xp.inf)),
+        barrier.curvature(pairs._replace(gaps=pairs.gaps / xp.where(barrier.free, scale, 1)))
         * scale,
         setting.residuals(state),
         multipliers,

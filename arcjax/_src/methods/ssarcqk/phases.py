@@ -6,10 +6,10 @@ Restoration lowers ½‖c‖² by the same steps, until the violation has fallen
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.kkt.base import Matrices
 from arcjax._src.linalg import dot, largest, norm
 from arcjax._src.methods.ssarcqk.barrier import MARGIN, Pairs
@@ -40,11 +40,11 @@ def first_controls(setting: Setting, zero: Array) -> Controls:
     return Controls(*[zero] * len(Controls._fields))._replace(
         sigma=zero + FIRST_SIGMA,
         radius=zero + FIRST_RADIUS * setting.form.size**0.5,
-        barrier=zero + FIRST_BARRIER * jnp.any(setting.barrier.present),
-        record=zero + jnp.inf,
+        barrier=(zero + FIRST_BARRIER) * xp.any(setting.barrier.present),
+        record=zero + xp.inf,
         forgetting=zero + 1,
-        milestone=zero + jnp.inf,
-        milestone_force=zero + jnp.inf,
+        milestone=zero + xp.inf,
+        milestone_force=zero + xp.inf,
     )
 
 
@@ -57,15 +57,15 @@ class Beginning(NamedTuple):
 
 
 def _without_multipliers(setting: Setting, w: Array) -> Iterate:
-    ones = jnp.ones(setting.barrier.present.shape, w.dtype)
-    return Iterate(w, jnp.zeros(setting.form.equalities, w.dtype), Pairs(ones, 0 * ones))
+    ones = xp.ones(setting.barrier.present.shape, w.dtype)
+    return Iterate(w, xp.zeros(setting.form.equalities, w.dtype), Pairs(ones, 0 * ones))
 
 
 def beginning(setting: Setting, x: Array) -> Beginning:
-    ones, zero = jnp.ones_like(x), jnp.zeros((), x.dtype)
-    units = Units(0 * ones, ones, ones, jnp.ones(setting.form.rows, x.dtype), zero + 1)
+    ones, zero = xp.ones_like(x), xp.zeros((), x.dtype)
+    units = Units(0 * ones, ones, ones, xp.ones(setting.form.rows, x.dtype), zero + 1)
     iterate = _without_multipliers(setting, setting.form.join(x))
-    return Beginning(jnp.int32(Pass.SURVEY), iterate, units, first_controls(setting, zero))
+    return Beginning(xp.int32(Pass.SURVEY), iterate, units, first_controls(setting, zero))
 
 
 def before_the_start(setting: Setting, state: State, starts: Array) -> State:
@@ -73,7 +73,7 @@ def before_the_start(setting: Setting, state: State, starts: Array) -> State:
     w = setting.barrier.inside(state.iterate.w, setting.scale(state.units))
     zero = 0 * state.optimality
     fresh = state._replace(
-        kind=jnp.int32(Pass.START),
+        kind=xp.int32(Pass.START),
         proposal=state.proposal._replace(iterate=_without_multipliers(setting, w)),
         units=state.units._replace(objective=zero + 1),
         controls=first_controls(setting, zero),
@@ -85,7 +85,7 @@ def before_the_start(setting: Setting, state: State, starts: Array) -> State:
 
 def has_outgrown_its_units(setting: Setting, state: State) -> Array:
     """Whether a variable is so far beyond its first unit that f's unit and μ mean nothing."""
-    return jnp.any(setting.precision.half * state.units.variables > state.units.first_variables)
+    return xp.any(setting.precision.half * state.units.variables > state.units.first_variables)
 
 
 def survey(setting: Setting, state: State, matrices: Matrices) -> State:
@@ -100,26 +100,26 @@ def survey(setting: Setting, state: State, matrices: Matrices) -> State:
 def measure(setting: Setting, state: State, matrices: Matrices) -> State:
     """The units and the noise at the current point."""
     form, at, units, precision = setting.form, state.at, state.units, setting.precision
-    x, free = jnp.abs(state.iterate.w[: form.size]), setting.barrier.free[: form.size]
-    sizes = jnp.maximum(units.sizes, free * x)
+    x, free = xp.abs(state.iterate.w[: form.size]), setting.barrier.free[: form.size]
+    sizes = xp.maximum(units.sizes, free * x)
     variables = variable_units(sizes)
     rows = row_units(matrices.jacobian, free * variables, at.values, form.shortfalls(at.values))
     starts = state.kind <= Pass.START
-    rows = jnp.where(
-        starts, jnp.where(rows > 0, rows, 1), jnp.maximum(rows, ROW_MEMORY * units.rows)
-    )
+    rows = xp.where(starts, xp.where(rows > 0, rows, 1), xp.maximum(rows, ROW_MEMORY * units.rows))
     adapts = starts | state.last.accepted & state.optimizing & (state.controls.uniform == 0)
     units = units._replace(
         sizes=sizes,
         variables=variables,
-        first_variables=jnp.where(starts, variables, units.first_variables),
-        rows=jnp.where(adapts, rows, units.rows),
+        first_variables=xp.where(starts, variables, units.first_variables),
+        rows=xp.where(adapts, rows, units.rows),
     )
     terms = matrices.jacobian.row_norms(x + precision.coarse * variables)
     violation = 2 * precision.rounding * norm(terms / units.rows)
-    slopes = precision.rounding * dot(jnp.abs(at.gradient), x)
+    slopes = precision.rounding * dot(xp.abs(at.gradient), x)
     objective = (precision.noise(at.value) + 2 * slopes) / units.objective
-    objective += 2 * precision.rounding * dot(jnp.abs(setting.multipliers(state.iterate)), terms)
+    objective = objective + 2 * precision.rounding * dot(
+        xp.abs(setting.multipliers(state.iterate)), terms
+    )
     return state._replace(units=units, noise=Noise(objective, violation, terms))
 
 
@@ -128,9 +128,9 @@ def start(setting: Setting, state: State, matrices: Matrices) -> State:
     form, barrier, at, units = setting.form, setting.barrier, state.at, state.units
     columns = setting.scale(units)[: form.size]
     unit = largest(at.gradient * columns)
-    level = jnp.maximum(largest(columns * matrices.hessian.row_norms(columns)), jnp.abs(at.value))
-    unit = jnp.where(unit > setting.precision.half * level, unit, jnp.where(level > 0, level, 1))
-    slacks = jnp.maximum(at.values, MARGIN * units.rows)[form.equalities :]
+    level = xp.maximum(largest(columns * matrices.hessian.row_norms(columns)), xp.abs(at.value))
+    unit = xp.where(unit > setting.precision.half * level, unit, xp.where(level > 0, level, 1))
+    slacks = xp.maximum(at.values, MARGIN * units.rows)[form.equalities :]
     w = form.join(state.iterate.w[: form.size], slacks)
     pairs = barrier.centered(barrier.gaps(w), state.controls.barrier)
     iterate = state.iterate._replace(w=w, pairs=pairs)
@@ -144,8 +144,8 @@ def start(setting: Setting, state: State, matrices: Matrices) -> State:
 def with_room_in_the_funnel(setting: Setting, state: State) -> State:
     """It holds the current point even if the rows' units have changed."""
     violation = setting.infeasibility(state)
-    first, kept = FIRST_FUNNEL * jnp.maximum(violation, 1), state.controls.funnel
-    funnel = jnp.where(state.kind <= Pass.RESUME, first, jnp.maximum(kept, violation))
+    first, kept = FIRST_FUNNEL * xp.maximum(violation, 1), state.controls.funnel
+    funnel = xp.where(state.kind <= Pass.RESUME, first, xp.maximum(kept, violation))
     return state._replace(controls=state.controls._replace(funnel=funnel))
 
 
@@ -172,7 +172,7 @@ def has_been_nearer(setting: Setting, state: State) -> Array:
 def is_jammed(setting: Setting, state: State) -> Array:
     """Whether optimizing steps have stopped bringing feasibility nearer."""
     progress, force = state.progress, norm(setting.multipliers(state.iterate) * state.units.rows)
-    slow = jnp.maximum(progress.rejections, progress.crawl) >= PATIENCE
+    slow = xp.maximum(progress.rejections, progress.crawl) >= PATIENCE
     return slow | (progress.crawl > 0) & (force > BLOW_UP * state.controls.milestone_force)
 
 
@@ -182,25 +182,25 @@ def switch(setting: Setting, state: State, leave: Array, uniform: Array, back: A
     With `back` it begins at the fallback, in a funnel that shuts this point out for good.
     """
     barrier, controls, units, iterate = setting.barrier, state.controls, state.units, state.iterate
-    units = units._replace(rows=jnp.where(uniform, largest(units.rows), units.rows))
+    units = units._replace(rows=xp.where(uniform, largest(units.rows), units.rows))
     violation = setting.infeasibility(state._replace(units=units))
-    weight = jnp.where(leave, controls.shelved_barrier, 0.01 * violation**2 / barrier.count)
-    widest = jnp.where(back, RESTORED * violation, controls.milestone)
-    record = jnp.where(state.optimizing, state.at.value, jnp.where(back, -jnp.inf, jnp.inf))
+    weight = xp.where(leave, controls.shelved_barrier, 0.01 * violation**2 / barrier.count)
+    widest = xp.where(back, RESTORED * violation, controls.milestone)
+    record = xp.where(state.optimizing, state.at.value, xp.where(back, -xp.inf, xp.inf))
     controls = first_controls(setting, 0 * weight)._replace(
-        sigma=jnp.where(leave, FIRST_SIGMA, 0.1 * violation),
-        barrier=weight * jnp.any(barrier.present),
-        funnel=jnp.where(leave, jnp.minimum(controls.funnel, widest), controls.funnel),
-        record=jnp.minimum(controls.record, record),
+        sigma=xp.where(leave, FIRST_SIGMA, 0.1 * violation),
+        barrier=weight * xp.any(barrier.present),
+        funnel=xp.where(leave, xp.minimum(controls.funnel, widest), controls.funnel),
+        record=xp.minimum(controls.record, record),
         restoring=~leave,
         uniform=uniform & ~leave,
-        shelved_barrier=jnp.where(state.optimizing, controls.barrier, controls.shelved_barrier),
-        milestone=jnp.where(leave, jnp.inf, violation),
+        shelved_barrier=xp.where(state.optimizing, controls.barrier, controls.shelved_barrier),
+        milestone=xp.where(leave, xp.inf, violation),
     )
     w, gaps = select(back, state.fallback[:2], (iterate.w, iterate.pairs.gaps))
     fresh = Iterate(w, 0 * iterate.multipliers, barrier.centered(gaps, weight))
     return state._replace(
-        kind=jnp.int32(Pass.TAKE),
+        kind=xp.int32(Pass.TAKE),
         proposal=state.proposal._replace(iterate=fresh),
         units=units,
         controls=controls,

@@ -1,8 +1,9 @@
 """The composite step from products alone: Lanczos in the constraints' null space."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from arcjax._src.backend.arrays import rsqrt
+from arcjax._src.backend.namespace import xp
 from arcjax._src.kkt.base import Algebra
 from arcjax._src.linalg import largest, norm, quotient
 from arcjax._src.linalg.matrices import Products
@@ -31,9 +32,9 @@ def projected_parts(
     slope = largest(model.gradient) + restoring
     typical = 0.1 * slope + 1e-3 * model.curvature + controls.barrier + almost_zero(model.scale)
     # Near an active bound, this scales the barrier's curvature down to a typical one.
-    scale = free * lax.rsqrt(1 + model.stiffness / typical)
-    own, slacks = model.matrices.jacobian, jnp.pad(scale[size:], (model.equalities, 0))
-    rows = optimizing * quotient(1, jnp.hypot(own.row_norms(scale[:size]), slacks))
+    scale = free * rsqrt(1 + model.stiffness / typical)
+    own, slacks = model.matrices.jacobian, xp.pad(scale[size:], (model.equalities, 0))
+    rows = optimizing * quotient(1, xp.hypot(own.row_norms(scale[:size]), slacks))
     jacobian = Products(
         lambda v: rows * model.push(scale * v), lambda y: scale * model.pull(rows * y)
     )
@@ -42,7 +43,7 @@ def projected_parts(
 
     def product(vector: Array) -> Array:
         step = scale * vector
-        bend = jnp.pad(model.matrices.hessian.push(step[:size]), (0, step.size - size))
+        bend = xp.pad(model.matrices.hessian.push(step[:size]), (0, step.size - size))
         return scale * (bend + model.stiffness * step + restoring * model.pull(model.push(step)))
 
     gradient = model.lagrangian + controls.barrier * model.barrier
@@ -52,22 +53,22 @@ def projected_parts(
     reduced = Quadratic(
         normals.project(gradient + tilt), product, restrict=normals.project
     )  # (7), (8)
-    forcing = FORCING * jnp.maximum(jnp.sqrt(controls.forgetting), precision.half)
-    sigma = jnp.maximum(
-        controls.sigma, norm(reduced.gradient) * precision.half / controls.radius**2
-    )
-    request = Request(sigma, forcing, probe, jnp.array(False), wanted)
+    forcing = FORCING * xp.maximum(xp.sqrt(controls.forgetting), precision.half)
+    sigma = xp.maximum(controls.sigma, norm(reduced.gradient) * precision.half / controls.radius**2)
+    request = Request(sigma, forcing, probe, xp.array(False), wanted)
     across, _ = lanczos.solve(reduced, request, lanczos.init(scale))
 
     change = rows * normals.multipliers(gradient + tilt + product(across.vector))
-    change -= restoring * (model.residuals + model.multipliers + model.push(scale * across.vector))
+    change = change - restoring * (
+        model.residuals + model.multipliers + model.push(scale * across.vector)
+    )
     return Parts(
-        scale * jnp.stack([across.vector, vertical]),
-        jnp.stack([change, 0 * change]),
+        scale * xp.stack([across.vector, vertical]),
+        xp.stack([change, 0 * change]),
         0 * scale,  # A correction would cost one more projection.
         sigma * across.norm,
-        jnp.array(False),
+        xp.array(False),
         probe & (across.decrease + across.slope > 0),
         across.products + 2,
-        jnp.int32(algebra.preconditions),
+        xp.int32(algebra.preconditions),
     )

@@ -3,12 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution, first_status
 from arcjax._src.core.problem import Goal
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
@@ -66,76 +64,75 @@ class PublishedSSARCqK(Algorithm):
     solver: Shifts = Shifts(published=True)
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        zero, rows = jnp.zeros((), x.dtype), jnp.zeros(self.form.rows, x.dtype)
+        zero, rows = xp.zeros((), x.dtype), xp.zeros(self.form.rows, x.dtype)
         penalty = FIRST_LAGRANGIAN_PENALTY if self.lagrangian else FIRST_PENALTY
-        controls, no = Controls(zero + 1, zero + penalty, zero), jnp.array(False)
+        controls, no = Controls(zero + 1, zero + penalty, zero), xp.array(False)
         if carried:
             controls = Controls(*(carried[name] for name in Controls._fields))
         point, memory = Point(x, zero, x, rows), self.solver.init(x)
-        return State(jnp.int32(RUNNING), point, x, zero, controls, rows, zero, no, ~no, memory)
+        return State(xp.int32(RUNNING), point, x, zero, controls, rows, zero, no, ~no, memory)
 
     def _normals(self, x: Array) -> Normals:
         if self.large is None:
             whole = self.form.jacobian(x, True)
             assert isinstance(whole, Full)
             return DenseNormals(whole.entries)
-        jacobian, zeros = self.large.jacobian(x), jnp.zeros(self.form.rows, x.dtype)
+        jacobian, zeros = self.large.jacobian(x), xp.zeros(self.form.rows, x.dtype)
         return IterativeNormals(jacobian, x, self.large.preconditioner(jacobian, zeros))
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         problem, goal, old = self.form.problem, self.goal, state.point
-        (beta, penalty, steepest), values = state.controls, problem.constraints(state.trial)
-        value = problem.objective(state.trial)
+        (beta, penalty, steepest), values = state.controls, problem.oracle.constraints(state.trial)
+        value = problem.oracle.objective(state.trial)
         actual = old.value - value + penalty * (norm(old.values) - norm(values))
         if self.lagrangian:
-            actual -= dot(state.multipliers, old.values - values)
+            actual = actual - dot(state.multipliers, old.values - values)
         judged = lambda finite: acceptance(actual, state.predicted, finite, ETA_1)  # (24)
-        finite = jnp.isfinite(value + 0 * jnp.sum(values))
+        finite = xp.isfinite(value + 0 * xp.sum(values))
         wanted = judged(finite)[1] | state.fresh
-        gradient = gradient_if(wanted, problem.objective, state.trial)
-        finite &= jnp.isfinite(0 * jnp.sum(gradient))
+        gradient = gradient_if(wanted, problem.oracle, state.trial)
+        finite = finite & xp.isfinite(0 * xp.sum(gradient))
         ratio, accepted = judged(finite)
-        accepted &= wanted
+        accepted = accepted & wanted
         point = select(accepted | state.fresh, Point(state.trial, value, gradient, values), old)
 
         limit, betas = GAMMA_1 * beta, state.memory.betas
-        shrunk = jnp.max(jnp.where(betas <= limit, betas, 0))  # lines 14 to 18
-        grown = jnp.where(ratio > ETA_2, GAMMA_2, 1) * beta
-        updated = jnp.where(accepted, grown, jnp.where(shrunk > 0, shrunk, limit))
-        beta = jnp.minimum(jnp.where(state.fresh, beta, updated), 1 / least_squarable(beta))
+        shrunk = xp.max(xp.where(betas <= limit, betas, 0))  # lines 14 to 18
+        grown = xp.where(ratio > ETA_2, GAMMA_2, 1) * beta
+        updated = xp.where(accepted, grown, xp.where(shrunk > 0, shrunk, limit))
+        beta = xp.minimum(xp.where(state.fresh, beta, updated), 1 / least_squarable(beta))
 
         x, normals = point.x, self._normals(point.x)
         multipliers = normals.multipliers(point.gradient)
-        lagrangian = lambda y: problem.objective(y) - dot(multipliers, problem.constraints(y))
-        _, hessian = autodiff.linearize(jax.grad(lagrangian), x)
+        hessian = problem.oracle.lagrangian_product(x, 1, multipliers)
         newton = normals.restore(point.values, 1 / almost_zero(beta))
-        alpha = jnp.minimum(1, quotient(jnp.sqrt(beta), norm(newton), 1))  # (5)
+        alpha = xp.minimum(1, quotient(xp.sqrt(beta), norm(newton), 1))  # (5)
         vertical = alpha * newton  # (4)
         # (7) and (8), with the projector ZZᵀ for the null-space basis Z
         tilt = hessian(vertical)
         reduced = normals.project(point.gradient + tilt)
         model = Quadratic(reduced, hessian, restrict=normals.project)
         same = ~accepted & ~state.fresh & (self.form.rows == 0)
-        request = Request(1 / beta, beta, jnp.array(False), same, spare > ~state.fresh)
+        request = Request(1 / beta, beta, xp.array(False), same, spare > ~state.fresh)
         across, memory = self.solver.solve(model, request, state.memory)
         slope = point.gradient + tilt / 2
         decrease = across.decrease - dot(vertical, slope)  # (19), (20)
         if self.lagrangian:
-            decrease -= alpha * dot(multipliers, point.values)  # as Jv = −αc
+            decrease = decrease - alpha * dot(multipliers, point.values)  # as Jv = −αc
         gain = alpha * norm(point.values)  # (18), for a Jacobian of full rank
         least = quotient(-decrease, (1 - NU) * gain)  # (22)
-        raised = jnp.maximum(least, jnp.maximum(TAU_1 * penalty, penalty + TAU_2))
-        penalty = jnp.where(penalty < least, raised, penalty)  # (23)
+        raised = xp.maximum(least, xp.maximum(TAU_1 * penalty, penalty + TAU_2))
+        penalty = xp.where(penalty < least, raised, penalty)  # (23)
 
         trial, optimality = x + vertical + across.vector, norm(normals.project(point.gradient))
-        steepest = jnp.maximum(steepest, norm(point.gradient))
+        steepest = xp.maximum(steepest, norm(point.gradient))
         eps, violation = problem.precision, norm(point.values)
-        tol = ~state.wary * eps.half * jnp.minimum(steepest, 1) if goal.tol is None else goal.tol
+        tol = ~state.wary * eps.half * xp.minimum(steepest, 1) if goal.tol is None else goal.tol
         allowed = eps.accuracy if goal.feasibility is None else goal.feasibility
         # The same step again, after a rejection, shows that the shifts have run out.
-        repeated = ~accepted & ~state.fresh & jnp.all(trial == state.trial)
-        lost = jnp.all(trial == x) | repeated & (decrease <= eps.noise(point.value))
-        met, exhausted = (optimality <= tol) & (violation <= allowed), ~jnp.any(memory.betas > 0)
+        repeated = ~accepted & ~state.fresh & xp.all(trial == state.trial)
+        lost = xp.all(trial == x) | repeated & (decrease <= eps.noise(point.value))
+        met, exhausted = (optimality <= tol) & (violation <= allowed), ~xp.any(memory.betas > 0)
         status = first_status(
             (state.fresh & ~finite, Status.NONFINITE),
             (met, PROPOSED if self.proposes else Status.CONVERGED),
@@ -151,7 +148,7 @@ class PublishedSSARCqK(Algorithm):
             controls=Controls(beta, penalty, steepest),
             multipliers=multipliers,
             optimality=optimality,
-            fresh=jnp.array(False),
+            fresh=xp.array(False),
             memory=memory,
         )
         factored = self.large is None or self.large.preconditions
@@ -163,7 +160,7 @@ class PublishedSSARCqK(Algorithm):
         return Report(point.x, point.value, state.optimality, norm(point.values), sigma)
 
     def reconsider(self, state: State) -> State:
-        return state._replace(status=jnp.int32(RUNNING), wary=jnp.array(True))
+        return state._replace(status=xp.int32(RUNNING), wary=xp.array(True))
 
     def finish(self, state: State) -> Solution:
         point = state.point
@@ -171,7 +168,7 @@ class PublishedSSARCqK(Algorithm):
             point.x,
             point.values,
             state.multipliers,
-            jnp.zeros_like(point.x),
+            xp.zeros_like(point.x),
             state.controls._asdict(),
             fun=point.value,
             status=state.status,

@@ -4,10 +4,10 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Judged
 from arcjax._src.core.problem import Goal
 from arcjax._src.kkt.base import Algebra, Evaluation, Matrices
@@ -91,8 +91,8 @@ class Proposal(NamedTuple):
     @staticmethod
     def blank(iterate: Iterate, rows: Array) -> "Proposal":
         flags = ("optimizes", "newton", "capped", "escaping")
-        fields: dict[str, Any] = dict.fromkeys(Proposal._fields, jnp.zeros((), rows.dtype))
-        fields |= dict.fromkeys(flags, jnp.array(False))
+        fields: dict[str, Any] = dict.fromkeys(Proposal._fields, xp.zeros((), rows.dtype))
+        fields = fields | dict.fromkeys(flags, xp.array(False))
         return Proposal(**fields)._replace(iterate=iterate, multipliers=rows)
 
 
@@ -157,7 +157,7 @@ class Setting:
     def multipliers(self, iterate: Iterate) -> Array:
         if not self.form.slacks:
             return iterate.multipliers
-        return jnp.concatenate([iterate.multipliers, iterate.pairs.duals[0, self.form.size :]])
+        return xp.concatenate([iterate.multipliers, iterate.pairs.duals[0, self.form.size :]])
 
     def lagrangian(self, state: State, iterate: Iterate) -> tuple[Array, Array, Array]:
         """x, f's weight and the multipliers."""
@@ -189,7 +189,7 @@ class Setting:
 
     def within(self, state: State, share: float) -> Array:
         """Whether each constraint holds to this share of its terms."""
-        return jnp.all(jnp.abs(self.form.shortfalls(state.at.values)) <= share * state.noise.terms)
+        return xp.all(xp.abs(self.form.shortfalls(state.at.values)) <= share * state.noise.terms)
 
     def feasible(self, state: State) -> Array:
         if self.goal.feasibility is None:
@@ -198,5 +198,5 @@ class Setting:
 
 
 def no_progress(zero: Array) -> Progress:
-    none, far = jnp.int32(0), zero + jnp.inf
+    none, far = xp.int32(0), zero + xp.inf
     return Progress(none, none, none, none, none, none, far, far, far)

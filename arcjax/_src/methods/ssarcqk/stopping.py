@@ -1,9 +1,9 @@
 """When a phase or the solve ends, and which bounds hold there."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import first_status
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
 from arcjax._src.linalg import dot, largest, norm, quotient
@@ -20,15 +20,15 @@ MOST_IDLE = 3
 def _lagrangian(setting: Setting, state: State) -> Array:
     """Its gradient in w and in the user's units, without the bounds' terms."""
     slacks = setting.multipliers(state.iterate)[setting.form.equalities :]
-    unit = jnp.where(state.optimizing, state.units.objective, 1)
+    unit = xp.where(state.optimizing, state.units.objective, 1)
     return unit * setting.form.join(state.at.lagrangian, slacks)
 
 
 def optimality(setting: Setting, state: State, model: Model) -> Array:
     gradient = _lagrangian(setting, state)
     room = setting.barrier.ahead(state.iterate.pairs.gaps, gradient)
-    size = norm(gradient * jnp.minimum(room, 1))
-    return jnp.where(state.optimizing, size, quotient(size, norm(model.residuals)))
+    size = norm(gradient * xp.minimum(room, 1))
+    return xp.where(state.optimizing, size, quotient(size, norm(model.residuals)))
 
 
 def held(setting: Setting, state: State) -> tuple[Array, Array | None]:
@@ -41,17 +41,17 @@ def held(setting: Setting, state: State) -> tuple[Array, Array | None]:
     least = state.controls.barrier / setting.precision.half
     usual = model.curvature + largest(model.gradient) + least
     active = (model.stiffness > usual) & (gradient * force > 0)
-    multipliers = jnp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
+    multipliers = xp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
     if barrier.box is None:
         return multipliers, None
     near = state.optimizing & (model.stiffness > least) & ~active
     stiffness = state.units.objective * barrier.curvature(state.iterate.pairs)
-    return multipliers, jnp.where(near, jnp.sign(force) * stiffness, 0)
+    return multipliers, xp.where(near, xp.sign(force) * stiffness, 0)
 
 
 def _fits_exactly(setting: Setting, state: State) -> Array | bool:
     limit = setting.goal.residual_tol
-    return limit is not None and jnp.sqrt(2 * state.at.value) <= limit
+    return limit is not None and xp.sqrt(2 * state.at.value) <= limit
 
 
 def tests(setting: Setting, state: State, least_barrier: Array) -> tuple[Array, Array]:
@@ -62,7 +62,7 @@ def tests(setting: Setting, state: State, least_barrier: Array) -> tuple[Array, 
     arrived = (progress.error <= precision.rounding) & (progress.motion <= precision.half)
     settled = stalled | spent & arrived
     critical = (settled if tol is None else state.optimality <= tol) | _fits_exactly(setting, state)
-    passes = jnp.where(state.optimizing, critical & setting.feasible(state), settled)
+    passes = xp.where(state.optimizing, critical & setting.feasible(state), settled)
     return computed_once((passes & (state.kind > Pass.START), stalled))
 
 
@@ -71,10 +71,10 @@ def _shows_infeasibility(setting: Setting, state: State) -> Array:
 
     Spread over a chain of k rows, as along a trajectory, a violation has 1/k of its usual slope.
     """
-    residuals, terms = jnp.abs(setting.residuals(state)), state.noise.terms / state.units.rows
+    residuals, terms = xp.abs(setting.residuals(state)), state.noise.terms / state.units.rows
     size = norm(residuals)
     shares = quotient(residuals, size)
-    return size > jnp.sum(shares) ** 2 * 2 * setting.precision.rounding * dot(shares, terms)
+    return size > xp.sum(shares) ** 2 * 2 * setting.precision.rounding * dot(shares, terms)
 
 
 def concluded(
@@ -101,8 +101,8 @@ def concluded(
         (~begun, RUNNING),
         (nonfinite, Status.NONFINITE),
         (runaway | diverged(state.iterate.w[: setting.form.size], value), Status.UNBOUNDED),
-        (optimizing & ended, jnp.where(granted, Status.CONVERGED, PROPOSED)),
-        (stuck & ~retry, jnp.where(infeasible, Status.INFEASIBLE, Status.PRECISION_LIMIT)),
+        (optimizing & ended, xp.where(granted, Status.CONVERGED, PROPOSED)),
+        (stuck & ~retry, xp.where(infeasible, Status.INFEASIBLE, Status.PRECISION_LIMIT)),
         (optimizing & stalled & ~enter, limited),
     )
     going = status == RUNNING
@@ -110,6 +110,6 @@ def concluded(
     starts = ~begun | going & again
     switches = (enter | leave | retry) & going & ~starts
     status, starts, switches, *how = computed_once((status, starts, switches, leave, retry, back))
-    state = state._replace(status=status, kind=jnp.int32(Pass.JUDGE))
+    state = state._replace(status=status, kind=xp.int32(Pass.JUDGE))
     state = select(switches, phases.switch(setting, state, *how), state)
     return phases.before_the_start(setting, state, starts)

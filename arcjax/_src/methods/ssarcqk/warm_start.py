@@ -5,10 +5,10 @@ first steps are Newton's on a smoothed complementarity (Chen and Harker, 1993), 
 becomes active or free at once. If they do not settle, the barrier starts afresh.
 """
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import same_shapes
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
 from arcjax._src.linalg import largest
@@ -36,7 +36,7 @@ def carried(setting: Setting, state: State) -> dict[str, Array]:
         **iterate.pairs._asdict(),
         "slacks": iterate.w[setting.form.size :],
         "multipliers": iterate.multipliers,
-        "scalars": jnp.array(scalars, iterate.w.dtype),  # Each array that is returned costs time.
+        "scalars": xp.array(scalars, iterate.w.dtype),  # Each array that is returned costs time.
     }
 
 
@@ -50,20 +50,20 @@ def resumed(setting: Setting, cold: Beginning, carried: dict[str, Array]) -> Beg
     *own, objective, solved, paused, steps = carried["scalars"]
     units = Units(**{name: carried[name] for name in _UNITS}, objective=objective)
     controls = Controls(*own)
-    bounded, solved = jnp.any(barrier.present), solved > 0
-    weight = bounded * jnp.where(controls.barrier > 0, controls.barrier, setting.precision.eps)
+    bounded, solved = xp.any(barrier.present), solved > 0
+    weight = bounded * xp.where(controls.barrier > 0, controls.barrier, setting.precision.eps)
     anew = cold.controls._replace(
-        sigma=jnp.minimum(controls.sigma, cold.controls.sigma), forgetting=0.0
+        sigma=xp.minimum(controls.sigma, cold.controls.sigma), forgetting=0.0
     )
     controls = select(solved, anew, controls)._replace(barrier=weight)
 
     w, scale = form.join(blank.w[: form.size], carried["slacks"]), setting.scale(units)
-    w, gaps = _within_moved_bounds(barrier, w, carried["gaps"], scale * jnp.minimum(weight, MARGIN))
+    w, gaps = _within_moved_bounds(barrier, w, carried["gaps"], scale * xp.minimum(weight, MARGIN))
     kept, centered = barrier.present * carried["duals"], barrier.centered(gaps, weight).duals
-    duals = jnp.where(gaps == carried["gaps"], kept, centered)
+    duals = xp.where(gaps == carried["gaps"], kept, centered)
     iterate = Iterate(w, carried["multipliers"], barrier.safeguarded(Pairs(gaps, duals), weight))
-    steps = bounded * jnp.where(solved, 1 + WARM_STEPS, steps)
-    warm = Beginning(jnp.int32(Pass.RESUME), iterate, units, controls, steps)
+    steps = bounded * xp.where(solved, 1 + WARM_STEPS, steps)
+    warm = Beginning(xp.int32(Pass.RESUME), iterate, units, controls, steps)
     return select(solved | (paused > 0), warm, cold._replace(warm=0 * steps))
 
 
@@ -73,39 +73,35 @@ def _within_moved_bounds(
     """w and its gaps, where a bound that has come up to w leaves it the `least` gap."""
     measured = barrier.signs * (w - barrier.ends)
     reached = barrier.present & (measured <= 0) & (known > barrier.rounding(w))
-    least = jnp.minimum(least, MARGIN * barrier.width)
-    w += barrier.force(reached * least)
-    return w, barrier.gaps(w, jnp.where(reached, least, known))
+    least = xp.minimum(least, MARGIN * barrier.width)
+    w = w + barrier.force(reached * least)
+    return w, barrier.gaps(w, xp.where(reached, least, known))
 
 
 def smoothed_step(setting: Setting, state: State, step: Array, scale: Array, least: Array) -> Cut:
     """Each pair keeps the gap less the dual from Newton's step, with μ for their product."""
     barrier, pairs, old = setting.barrier, state.iterate.pairs, state.controls.barrier
-    unit, growth = jnp.where(barrier.free, scale, 1), barrier.growth(scale * step)
+    unit, growth = xp.where(barrier.free, scale, 1), barrier.growth(scale * step)
     gaps, duals = (pairs.gaps + growth) / unit, (old - pairs.duals * growth) / pairs.gaps * unit
-    conflicts = jnp.where(
-        barrier.present, jnp.maximum(-gaps, jnp.minimum(-duals, largest(step))), 0
-    )
-    weight = jnp.maximum((SMOOTHING * jnp.clip(jnp.max(conflicts), 0, MOST_CONFLICT)) ** 2, least)
+    conflicts = xp.where(barrier.present, xp.maximum(-gaps, xp.minimum(-duals, largest(step))), 0)
+    weight = xp.maximum((SMOOTHING * xp.clip(xp.max(conflicts), 0, MOST_CONFLICT)) ** 2, least)
 
     lead = gaps - duals
-    larger = (jnp.abs(lead) + jnp.hypot(lead, 2 * jnp.sqrt(weight))) / 2
+    larger = (xp.abs(lead) + xp.hypot(lead, 2 * xp.sqrt(weight))) / 2
     # A freed variable need only be far enough for its barrier to be soft.
-    enough = jnp.maximum(gaps, jnp.sqrt(weight) / SMOOTHING)
-    wanted = jnp.where(lead < 0, weight / larger, jnp.minimum(larger, enough))
-    wanted = jnp.minimum(wanted, barrier.width / unit / 2)
+    enough = xp.maximum(gaps, xp.sqrt(weight) / SMOOTHING)
+    wanted = xp.where(lead < 0, weight / larger, xp.minimum(larger, enough))
+    wanted = xp.minimum(wanted, barrier.width / unit / 2)
 
-    side = jnp.argmin(jnp.where(barrier.present, gaps, jnp.inf), axis=0)
-    near = barrier.present & (jnp.arange(len(gaps))[:, None] == side)
-    step += barrier.force(jnp.where(near, wanted - gaps, 0))
-    following = jnp.where(near, wanted * unit, pairs.gaps + barrier.growth(scale * step))
+    side = xp.argmin(xp.where(barrier.present, gaps, xp.inf), axis=0)
+    near = barrier.present & (xp.arange(len(gaps))[:, None] == side)
+    step = step + barrier.force(xp.where(near, wanted - gaps, 0))
+    following = xp.where(near, wanted * unit, pairs.gaps + barrier.growth(scale * step))
     active = near & (lead < 0)
-    at_bound = jnp.sum(jnp.where(active, barrier.ends + barrier.signs * following, 0), axis=0)
-    w = jnp.where(jnp.any(active, axis=0), at_bound, state.iterate.w + scale * step)
-    smoothed = jnp.maximum(old, weight) > SPENT * least
-    return Cut(
-        step, jnp.ones_like(weight), w, barrier.centered(following, weight), weight, smoothed
-    )
+    at_bound = xp.sum(xp.where(active, barrier.ends + barrier.signs * following, 0), axis=0)
+    w = xp.where(xp.any(active, axis=0), at_bound, state.iterate.w + scale * step)
+    smoothed = xp.maximum(old, weight) > SPENT * least
+    return Cut(step, xp.ones_like(weight), w, barrier.centered(following, weight), weight, smoothed)
 
 
 def counted(setting: Setting, state: State, accepted: Array) -> Array | None:
@@ -115,7 +111,7 @@ def counted(setting: Setting, state: State, accepted: Array) -> Array | None:
     step = state.proposal
     long = (step.motion > setting.precision.coarse) | ~step.newton
     counts = long & ~step.escaping & (state.kind == Pass.JUDGE) & (state.warm > 0)
-    return jnp.where(counts, jnp.where(accepted, state.warm - 1, 1), state.warm)
+    return xp.where(counts, xp.where(accepted, state.warm - 1, 1), state.warm)
 
 
 def has_failed(state: State, jammed: Array) -> Array | bool:

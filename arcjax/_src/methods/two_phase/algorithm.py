@@ -3,10 +3,11 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src.backend.control import select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import (
     Algorithm,
     Judged,
@@ -19,10 +20,18 @@ from arcjax._src.core.problem import Goal
 from arcjax._src.core.status import RUNNING, Status
 from arcjax._src.core.work import Work
 from arcjax._src.linalg import norm, precision, quotient
+from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.two_phase import kkt
 from arcjax._src.methods.two_phase.state import Now, Phase, Schedule, Stage, State
 
 _INNER = "inner."
+
+
+def _residuals(form: Slacked, stage: Stage, scales: kkt.Scales, w: Array) -> Array:
+    """r = (c, f − t), high-order (3.2) and (3.3)."""
+    gap = (form.problem.oracle.objective(w[: form.size]) - stage.target) / scales.objective
+    tracking = stage.phase == Phase.TARGETS
+    return xp.append(form.constraints(w) / scales.rows, tracking * gap)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,19 +40,13 @@ class TwoPhase(Algorithm):
     schedule: Schedule
 
     def _inner(self, stage: Stage, scales: kkt.Scales, w: Array) -> Any:
-        form = self.schedule.form
-
-        def residuals(w: Array) -> Array:  # high-order (3.2) and (3.3)
-            gap = (form.problem.objective(w[: form.size]) - stage.target) / scales.objective
-            tracking = stage.phase == Phase.TARGETS
-            return jnp.append(form.constraints(w) / scales.rows, tracking * gap)
-
+        residuals = Partial(_residuals, self.schedule.form, stage, scales)
         return self.schedule.merit.inner(residuals, w)
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
-        form, zero = self.schedule.form, jnp.zeros((), x.dtype)
+        form, zero = self.schedule.form, xp.zeros((), x.dtype)
         w, stage = form.with_slacks(x), Stage(*[zero] * len(Stage._fields))
-        scales = kkt.Scales(zero + 1, jnp.ones(form.rows, x.dtype), jnp.ones_like(x))
+        scales = kkt.Scales(zero + 1, xp.ones(form.rows, x.dtype), xp.ones_like(x))
         test, inner = kkt.untested(form, w), None
         if carried is not None:
             same_shapes(carried, {"slacks": w[form.size :], "rows": scales.rows})
@@ -54,8 +57,8 @@ class TwoPhase(Algorithm):
             inner = {k.removeprefix(_INNER): v for k, v in carried.items() if k.startswith(_INNER)}
         sizes = carried.get("sizes", scales.variables) if carried else kkt.guessed_sizes(form, x)
         inner, values = self._inner(stage, scales, w).init(w, inner), 0 * scales.rows
-        status, begun = jnp.int32(RUNNING), jnp.array(False)
-        return State(status, inner, stage, scales, test, zero, values, jnp.abs(w), sizes, begun)
+        status, begun = xp.int32(RUNNING), xp.array(False)
+        return State(status, inner, stage, scales, test, zero, values, xp.abs(w), sizes, begun)
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
         form, merit = self.schedule.form, self.schedule.merit
@@ -64,12 +67,12 @@ class TwoPhase(Algorithm):
         inner, judged, work = algorithm.step(state.inner, spare, state.extent)
         report, tracking = algorithm.report(inner), stage.phase == Phase.TARGETS
         w, x = report.x, report.x[: form.size]
-        value, values = form.problem.objective(x), form.problem.constraints(x)
+        value, values = form.problem.oracle.objective(x), form.problem.oracle.constraints(x)
         infeasibility = norm(form.residuals(values, w) / scales.rows)
         gap, duals = (value - stage.target) / scales.objective, merit.duals(inner)
         # y = c/(f − t), in the sign of ∇f = Jᵀy
-        implied = -duals[:-1] * quotient(jnp.sign(duals[-1]), jnp.abs(duals[-1]))
-        implied *= scales.objective / scales.rows
+        implied = -duals[:-1] * quotient(xp.sign(duals[-1]), xp.abs(duals[-1]))
+        implied = implied * (scales.objective / scales.rows)
         now = Now(
             w,
             value,
@@ -77,7 +80,7 @@ class TwoPhase(Algorithm):
             gap,
             size=merit.size(infeasibility, gap),
             criticality=self.schedule.criticality(state._replace(inner=inner), report),
-            multipliers=jnp.where(tracking & (duals[-1] != 0), implied, state.test.multipliers),
+            multipliers=xp.where(tracking & (duals[-1] != 0), implied, state.test.multipliers),
             stepped=work.stepped,
             accepted=work.stepped & judged.accepted,
             ended=inner.status != RUNNING,
@@ -86,9 +89,9 @@ class TwoPhase(Algorithm):
             inner=inner,
             value=value,
             values=values,
-            extent=jnp.maximum(state.extent, jnp.abs(w)),
-            sizes=jnp.maximum(state.sizes, jnp.abs(x)),
-            begun=jnp.array(True),
+            extent=xp.maximum(state.extent, xp.abs(w)),
+            sizes=xp.maximum(state.sizes, xp.abs(x)),
+            begun=xp.array(True),
         )
         state, changed, surveyed = self.schedule(state, now)
 
@@ -106,14 +109,14 @@ class TwoPhase(Algorithm):
         """Begin the stages again from here, with new scales."""
         w = state.inner.point.x
         return state._replace(
-            status=jnp.int32(RUNNING),
+            status=xp.int32(RUNNING),
             inner=self._inner(state.stage, state.scales, w).restart(state.inner, w),
-            stage=state.stage._replace(phase=jnp.full_like(state.value, Phase.OPENING)),
+            stage=state.stage._replace(phase=xp.full_like(state.value, Phase.OPENING)),
         )
 
     def report(self, state: State) -> Report:
         stage, x = state.stage, state.inner.point.x[: self.schedule.form.size]
-        target = jnp.where(stage.phase == Phase.TARGETS, stage.target, jnp.nan)
+        target = xp.where(stage.phase == Phase.TARGETS, stage.target, xp.nan)
         optimality, sigma = state.test.optimality, state.inner.sigma
         violation = self.schedule.form.violation(state.values)
         return Report(x, state.value, optimality, violation, sigma, stage.phase, target)
@@ -122,8 +125,12 @@ class TwoPhase(Algorithm):
         form, w, test = self.schedule.form, state.inner.point.x, state.test
         inner = self._inner(state.stage, state.scales, w).finish(state.inner).carried
         carried = state.stage._asdict() | state.scales._asdict()
-        carried |= {_INNER + name: value for name, value in inner.items()}
-        carried |= {"slacks": w[form.size :], "multipliers": test.multipliers, "sizes": state.sizes}
+        carried = carried | {_INNER + name: value for name, value in inner.items()}
+        carried = carried | {
+            "slacks": w[form.size :],
+            "multipliers": test.multipliers,
+            "sizes": state.sizes,
+        }
         return form.solution(
             w,
             state.values,

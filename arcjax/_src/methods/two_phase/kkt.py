@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src import linalg
 from arcjax._src.backend import autodiff
+from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import dot, largest, norm
 from arcjax._src.linalg.least_norm import minres
-from arcjax._src.linalg.matrices import jacobian_of
 from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.units import FLAT_ROW, filled, first_sizes
 
@@ -40,38 +39,39 @@ class Test(NamedTuple):
 
 
 def untested(form: Slacked, w: Array) -> Test:
-    zero = jnp.zeros((), w.dtype)
-    return Test(jnp.zeros(form.rows, w.dtype), jnp.zeros_like(w), zero, zero, zero, zero)
+    zero = xp.zeros((), w.dtype)
+    return Test(xp.zeros(form.rows, w.dtype), xp.zeros_like(w), zero, zero, zero, zero)
 
 
 def _gradient(form: Slacked, w: Array) -> Array:
-    return form.join(jax.grad(form.problem.objective)(w[: form.size]))
+    return form.join(form.problem.oracle.gradient(w[: form.size]))
 
 
 def measure_scales(form: Slacked, w: Array, old: Scales) -> Scales:
     """A scale falls at most tenfold at a time, since a gradient may vanish at the solution."""
-    value, variables = jnp.abs(form.problem.objective(w[: form.size])), old.variables
-    length = jnp.maximum(old.length(w), 1)
+    value, variables = xp.abs(form.problem.oracle.objective(w[: form.size])), old.variables
+    length = xp.maximum(old.length(w), 1)
     rows = form.jacobian(w, form.small).row_norms(form.join(variables))
-    flat = FLAT_ROW * jnp.abs(form.constraints(w)) / length
-    rows = jnp.maximum(jnp.maximum(rows, old.rows / 10), flat)
-    objective = jnp.maximum(norm(_gradient(form, w) * form.join(variables)), old.objective / 10)
-    objective = jnp.where(objective > 0, objective, jnp.where(value > 0, value, 1) / length)
-    return Scales(objective, jnp.where(rows > 0, rows, 1), variables)
+    flat = FLAT_ROW * xp.abs(form.constraints(w)) / length
+    rows = xp.maximum(xp.maximum(rows, old.rows / 10), flat)
+    objective = xp.maximum(norm(_gradient(form, w) * form.join(variables)), old.objective / 10)
+    objective = xp.where(objective > 0, objective, xp.where(value > 0, value, 1) / length)
+    return Scales(objective, xp.where(rows > 0, rows, 1), variables)
 
 
 def guessed_sizes(form: Slacked, x: Array) -> Array:
     problem = form.problem
-    jacobian = jacobian_of(problem.constraints, x, form.small)
-    objective = *jax.value_and_grad(problem.objective)(x), None
-    sizes = first_sizes(x, problem.domain, objective, problem.constraints(x), jacobian)
-    return filled(sizes, jnp.ones_like(x))
+    jacobian = problem.oracle.constraint_jacobian(x, form.small)
+    point = problem.oracle.first_order(x)
+    objective = point.value, point.gradient, None
+    sizes = first_sizes(x, problem.domain, objective, problem.oracle.constraints(x), jacobian)
+    return filled(sizes, xp.ones_like(x))
 
 
 def _strides(form: Slacked, w: Array, scales: Scales) -> tuple[Array, Array]:
     """The units of w's entries, and steps along ∇L that reach only the bounds that are near."""
     size, units = scales.length(w), scales.units(form)
-    near = form.problem.precision.nearness * jnp.where(size > 0, size, 1)
+    near = form.problem.precision.nearness * xp.where(size > 0, size, 1)
     return units, near * (units / scales.objective) * units
 
 
@@ -79,13 +79,13 @@ def at_multipliers(form: Slacked, w: Array, multipliers: Array, scales: Scales) 
     domain, gradient = form.domain(), _gradient(form, w)
     lagrangian = gradient - form.jacobian(w, False).pull(multipliers)
     units, strides = _strides(form, w, scales)
-    held, unblocked, residual = jnp.zeros_like(w), lagrangian, norm(lagrangian)
+    held, unblocked, residual = xp.zeros_like(w), lagrangian, norm(lagrangian)
     if domain is not None:
         outside = w - strides * lagrangian
-        held = jnp.where(domain.project(outside) != outside, lagrangian, 0)
+        held = xp.where(domain.project(outside) != outside, lagrangian, 0)
         unblocked = domain.displacement(w, -strides * lagrangian) / strides
         residual = norm(domain.displacement(w, -lagrangian))
-    optimality = residual / jnp.sqrt(1 + dot(multipliers, multipliers))
+    optimality = residual / xp.sqrt(1 + dot(multipliers, multipliers))
     return Test(multipliers, held, residual, optimality, norm(units * unblocked), 0 * residual)
 
 
@@ -93,10 +93,10 @@ def at_best_multipliers(form: Slacked, w: Array, guess: Array, scales: Scales) -
     """The test with `guess` corrected by least squares, as rounding in f − t spoils it."""
     domain, jacobian, precision = form.domain(), form.jacobian(w, False), form.problem.precision
     push, pull = jacobian.push, jacobian.pull
-    gradient, change = autodiff.linearize(lambda y: _gradient(form, y), w)
+    gradient, change = autodiff.linearize(Partial(_gradient, form), w)
     lagrangian, (units, strides) = gradient - pull(guess), _strides(form, w, scales)
     outside = w - strides * lagrangian
-    face = linalg.identity if domain is None else autodiff.linearize(domain.project, outside)[1]
+    face = linalg.identity if domain is None else domain.derivative(outside)
 
     def image(vector: Array) -> Array:
         return push(units * (units * face(vector))) / scales.rows
@@ -114,7 +114,7 @@ def stationary(test: Test, scales: Scales, accuracy: Array | float) -> Array:
 def infeasibility(form: Slacked, w: Array, lengths: Array) -> Array:
     """The worst violation, beside the size of its constraint's terms."""
     x = w[: form.size]
-    sizes = form.join(jnp.abs(x) + form.problem.precision.coarse * lengths)
-    shortfalls = jnp.abs(form.shortfalls(form.problem.constraints(x)))
+    sizes = form.join(xp.abs(x) + form.problem.precision.coarse * lengths)
+    shortfalls = xp.abs(form.shortfalls(form.problem.oracle.constraints(x)))
     terms = form.jacobian(w, form.small).row_norms(sizes)
-    return largest(jnp.where(shortfalls > 0, shortfalls / terms, 0))
+    return largest(xp.where(shortfalls > 0, shortfalls / terms, 0))

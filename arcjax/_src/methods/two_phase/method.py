@@ -6,10 +6,10 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend import checks
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Method
 from arcjax._src.core.problem import Goal, Outer, Problem
 from arcjax._src.linalg import Operator, norm
@@ -24,6 +24,10 @@ from arcjax._src.methods.two_phase.stages import Stages
 from arcjax._src.methods.two_phase.state import Merit
 from arcjax._src.sets.convex import TARGET_NORM
 from arcjax._src.subproblems.sigma import SigmaRule, example_update
+
+
+def _zero(w: Array) -> Array:
+    return xp.zeros((), w.dtype)
 
 
 def _within_set(form: Slacked, function: Operator, **fields: Any) -> Problem:
@@ -132,7 +136,7 @@ class ARpGC(_Targets):
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
             return self._inner(ARp)._fit(problem, x, goal)
-        form = Slacked(problem, x)
+        form = Slacked.of(problem, x)
         inner = self._inner(ARp, hessian="exact")
         return self._two_phase(form, goal, _least_squares(form, inner), False)
 
@@ -148,7 +152,7 @@ class ShortStepARC(_Targets):
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
         if not problem.constrained:
             return self._inner(COCARC)._fit(problem, x, goal)
-        form = Slacked(problem, x)
+        form = Slacked.of(problem, x)
         inner = self._inner(ARC if form.domain() is None else COCARC, hessian="exact")
         return self._two_phase(form, goal, _least_squares(form, inner), True)
 
@@ -168,11 +172,10 @@ class SSSD(_Targets):
         return 1
 
     def _fit(self, problem: Problem, x: Array, goal: Goal) -> Algorithm:
-        form = Slacked(problem, x)
+        form = Slacked.of(problem, x)
 
         def inner(residuals: Operator, w: Array) -> ProxLinear:
-            zero = lambda _: jnp.zeros((), w.dtype)
-            composite = _within_set(form, zero, eq=residuals, outer=Outer(TARGET_NORM))
+            composite = _within_set(form, _zero, eq=residuals, outer=Outer(TARGET_NORM))
             rules = Rules() if self._paper else DefaultRules(problem=composite)
             gap = rules.gap if self.theta is None else self.theta
             rules = dataclasses.replace(rules, gap=gap, own=self.update, first=self.sigma0)

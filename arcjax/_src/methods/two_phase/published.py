@@ -2,9 +2,9 @@
 
 import abc
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import first_status
 from arcjax._src.core.status import Status
 from arcjax._src.core.work import Work
@@ -26,7 +26,7 @@ class _Published(Schedule):
             )
         stage, critical = state.stage, now.criticality <= eps_d
         if self.merit.power == 1:  # ψ is at most r's size, so a small r would pass anywhere.
-            critical &= now.criticality <= self.delta * now.size
+            critical = critical & (now.criticality <= self.delta * now.size)
         second, small = stage.phase == Phase.TARGETS, now.size < self.delta * eps_p
         feasible = ~second & (now.infeasibility < self.delta * eps_p)  # high-order (3.4)
         solved, moves, reflected = (
@@ -34,16 +34,16 @@ class _Published(Schedule):
         )
         moves = feasible | moves & ~solved
         lowered = now.value - self.merit.room(eps_p, now.infeasibility)  # (3.6)
-        target = jnp.where(reflected, 2 * now.value - stage.target, lowered)  # (3.7)
+        target = xp.where(reflected, 2 * now.value - stage.target, lowered)  # (3.7)
         status = first_status(
             (solved, Status.CONVERGED),
             (~second & ~feasible & critical, Status.INFEASIBLE),
             (now.ended & ~moves, Status.PRECISION_LIMIT),
         )
         stage = stage._replace(
-            phase=jnp.where(second | feasible, Phase.TARGETS, Phase.FEASIBILITY),
-            target=jnp.where(moves, target, stage.target),
-            abyss=-jnp.inf,
+            phase=xp.where(second | feasible, Phase.TARGETS, Phase.FEASIBILITY),
+            target=xp.where(moves, target, stage.target),
+            abyss=-xp.inf,
         )
         test = kkt.at_multipliers(self.form, now.w, now.multipliers, state.scales)
         return state._replace(status=status, stage=stage, test=test), moves, Work()
@@ -64,4 +64,4 @@ class ShortSteps(_Published):
     def phase_2(self, now: Now, target: Array, small: Array, critical: Array) -> tuple[Array, ...]:
         # With no step left to take, the point is its own successor.
         arrived = now.accepted | now.ended
-        return arrived & ~small & critical, now.accepted, jnp.array(False)  # 2b
+        return arrived & ~small & critical, now.accepted, xp.array(False)  # 2b

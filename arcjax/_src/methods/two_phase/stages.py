@@ -16,10 +16,10 @@ Once ε_P reaches rounding, `tighten` sets it to 0, and that phase 1 runs to the
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from arcjax._src.backend.control import rarely, select
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Report, first_status
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
 from arcjax._src.core.work import Work
@@ -72,13 +72,13 @@ class Stages(Schedule):
             surveyed,
             lambda w: self._survey(state, w, now.multipliers),
             now.w,
-            Survey(state.test, state.scales, jnp.full_like(now.value, jnp.inf)),
+            Survey(state.test, state.scales, xp.full_like(now.value, xp.inf)),
         )
         infeasible = survey.infeasibility > 4 * self._precision.half
         if self.goal.feasibility is not None:
-            infeasible &= self.form.violation(state.values) > self.goal.feasibility
+            infeasible = infeasible & (self.form.violation(state.values) > self.goal.feasibility)
         own_weights = stage.uniform == 0
-        outgrown = own_weights & jnp.any(survey.scales.rows > OUTGROWN * state.scales.rows)
+        outgrown = own_weights & xp.any(survey.scales.rows > OUTGROWN * state.scales.rows)
         retries = stuck & infeasible & own_weights
 
         following = state
@@ -111,8 +111,8 @@ class Stages(Schedule):
 
     def _stage_is_over(self, state: State, now: Now) -> Array:
         stage, (length, noise) = state.stage, self._rounding(state, now)
-        threshold = jnp.maximum(stage.radius / length, ROUNDINGS * noise / stage.radius)
-        critical = (now.criticality <= jnp.minimum(threshold, LOOSEST)) & (stage.steps > 0)
+        threshold = xp.maximum(stage.radius / length, ROUNDINGS * noise / stage.radius)
+        critical = (now.criticality <= xp.minimum(threshold, LOOSEST)) & (stage.steps > 0)
         return now.ended | critical & ~self._is_last(state, now)
 
     def _is_last(self, state: State, now: Now) -> Array:
@@ -123,13 +123,13 @@ class Stages(Schedule):
     def _meets_goal(self, state: State, survey: Survey) -> Array:
         tol, residual_tol = self.goal.tol, self.goal.residual_tol
         test, half = survey.test, self._precision.half
-        met = jnp.array(False)
+        met = xp.array(False)
         if tol is not None:
             # Huge multipliers can pass the scaled test (3.27) at a point that is no minimizer.
-            sound = kkt.stationary(test, survey.scales, 10 * jnp.maximum(tol, half))
+            sound = kkt.stationary(test, survey.scales, 10 * xp.maximum(tol, half))
             met = (test.optimality <= tol) & ((test.residual <= tol) | sound)
         if residual_tol is not None:
-            met |= jnp.sqrt(2 * state.value) <= residual_tol
+            met = met | (xp.sqrt(2 * state.value) <= residual_tol)
         if self.goal.feasibility is None:
             return met & (survey.infeasibility <= 4 * self._precision.accuracy)
         return met & (self.form.violation(state.values) <= self.goal.feasibility)
@@ -137,18 +137,18 @@ class Stages(Schedule):
     # Transitions
 
     def open(self, state: State, now: Now, survey: Survey) -> State:
-        radius = FIRST_RADIUS * jnp.maximum(survey.scales.length(now.w), 1)
+        radius = FIRST_RADIUS * xp.maximum(survey.scales.length(now.w), 1)
         stage = state.stage._replace(
             radius=radius,
             first_radius=radius,
-            widest=jnp.inf,
-            abyss=self._precision.abyss(jnp.abs(now.value) + survey.scales.objective * radius),
+            widest=xp.inf,
+            abyss=self._precision.abyss(xp.abs(now.value) + survey.scales.objective * radius),
         )
         return self.rescale(state._replace(stage=stage), now, survey)
 
     def rescale(self, state: State, now: Now, survey: Survey) -> State:
         rows = survey.scales.rows
-        rows = jnp.where(state.stage.uniform > 0, largest(rows), rows)
+        rows = xp.where(state.stage.uniform > 0, largest(rows), rows)
         scales = survey.scales._replace(rows=rows)
         return _entering(Phase.FEASIBILITY, state._replace(scales=scales))
 
@@ -165,17 +165,17 @@ class Stages(Schedule):
         stage = state.stage
         met = now.size < self.delta * stage.radius
         grows = met & (now.infeasibility <= stage.first_radius / 2)
-        radius = jnp.where(grows, jnp.minimum(2 * stage.radius, stage.widest), stage.radius)
+        radius = xp.where(grows, xp.minimum(2 * stage.radius, stage.widest), stage.radius)
         room = state.scales.objective * self.merit.room(radius, now.infeasibility)  # (3.6)
         mirrored = 2 * now.value - stage.target  # (3.7)
-        target = jnp.where(self._is_near(stage, now), now.value - room, mirrored)
+        target = xp.where(self._is_near(stage, now), now.value - room, mirrored)
         return state._replace(stage=stage._replace(radius=radius, target=target))
 
     def tighten(self, state: State, now: Now, survey: Survey) -> State:
         stage, order = state.stage, self.merit.order
-        radius = jnp.minimum(stage.radius, stage.first_radius) / TIGHTENING
-        radius = jnp.where(self._is_last(state, now), 0, radius)
-        widest = jnp.minimum(stage.widest / CAP_FALL, REGROWTH * radius)
+        radius = xp.minimum(stage.radius, stage.first_radius) / TIGHTENING
+        radius = xp.where(self._is_last(state, now), 0, radius)
+        widest = xp.minimum(stage.widest / CAP_FALL, REGROWTH * radius)
         stage = stage._replace(radius=radius, widest=widest)
         state = self.rescale(state._replace(stage=stage), now, survey)
         sigma = (order > 1) * quotient(CAUTION, now.size ** (order - 1))
@@ -190,21 +190,21 @@ class Stages(Schedule):
     def _rounding(self, state: State, now: Now) -> tuple[Array, Array]:
         """x's size, and the rounding in r."""
         least = state.stage.first_radius * self._precision.coarse
-        length = jnp.maximum(state.scales.length(now.w), least)
-        return length, self._precision.eps * (length + jnp.abs(now.value) / state.scales.objective)
+        length = xp.maximum(state.scales.length(now.w), least)
+        return length, self._precision.eps * (length + xp.abs(now.value) / state.scales.objective)
 
     def _units(self, state: State) -> Array:
         """A projection, and a first-order step, treat all variables alike."""
         sizes = state.sizes
         if isinstance(self.form.problem.domain, Projected) or self.merit.power == 1:
-            return jnp.ones_like(sizes)
+            return xp.ones_like(sizes)
         return variable_units(sizes)
 
     def _survey(self, state: State, w: Array, multipliers: Array) -> Survey:
         form, stage, scales = self.form, state.stage, state.scales
         # The start's gradients may have been zero, and its scales mere guesses.
         opening = stage.phase == Phase.OPENING
-        guessed = opening | (stage.phase == Phase.FEASIBILITY) & (stage.widest == jnp.inf)
+        guessed = opening | (stage.phase == Phase.FEASIBILITY) & (stage.widest == xp.inf)
         known = kkt.Scales(~guessed * scales.objective, ~opening * scales.rows, self._units(state))
         measured = kkt.measure_scales(form, w, known)
         test = kkt.at_best_multipliers(
@@ -221,13 +221,13 @@ class Stages(Schedule):
             return report.optimality
         step = -units * (units * point.gradient)
         step = step if domain is None else domain.displacement(point.x, step)
-        return quotient(norm(step / units), jnp.sqrt(2 * point.value))
+        return quotient(norm(step / units), xp.sqrt(2 * point.value))
 
     def optimality(self, state: State) -> Array:
         """A solve that is cut short has moved since its last survey."""
         w, test = state.inner.point.x, state.test
         moved = kkt.at_multipliers(self.form, w, test.multipliers, state.scales)
-        return jnp.where(state.status == RUNNING, moved.optimality, test.optimality)
+        return xp.where(state.status == RUNNING, moved.optimality, test.optimality)
 
 
 def _entering(phase: Phase, state: State) -> State:

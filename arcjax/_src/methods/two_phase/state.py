@@ -6,9 +6,9 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
+from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Report
 from arcjax._src.core.problem import Goal
 from arcjax._src.core.work import Work
@@ -26,11 +26,11 @@ class Merit(NamedTuple):
     order: int  # of the algorithm's model
 
     def size(self, violation: Array, gap: Array) -> Array:
-        return jnp.hypot(violation, gap) if self.power == 2 else violation + jnp.abs(gap)
+        return xp.hypot(violation, gap) if self.power == 2 else violation + xp.abs(gap)
 
     def room(self, size: Array, violation: Array) -> Array:
         """The f − t that gives r this size: high-order (3.6), constrained LS (3.5)."""
-        return jnp.maximum(size**self.power - violation**self.power, 0) ** (1 / self.power)
+        return xp.maximum(size**self.power - violation**self.power, 0) ** (1 / self.power)
 
 
 class Phase(enum.IntEnum):

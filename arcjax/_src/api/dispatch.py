@@ -1,0 +1,108 @@
+"""From a checked call to its output: what every entry point shares."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from arcjax._src.api.call import Call
+from arcjax._src.api.diagnosis import cause_of_nan
+from arcjax._src.api.solve import SOLVE
+from arcjax._src.api.staged_call import staged, varying_as_solved
+from arcjax._src.api.target import cpu_options, suits_the_cpu, suits_the_host
+from arcjax._src.backend import checks, meshes
+from arcjax._src.backend.config import is_outermost
+from arcjax._src.core.result import Result
+from arcjax._src.core.status import Status
+from arcjax._src.drivers.monitor import Link
+from arcjax._src.drivers.placement import Placement
+from arcjax._src.drivers.programs import Invocation, Job, Program, Target, forced, program_for
+from arcjax._src.tracing.keys import TracerInKey
+from arcjax._src.tracing.variables import Layout
+
+_NO_PAUSE = 2**31 - 1
+
+
+@jax.disable_jit(False)  # The functions are traced in any case, so nothing more could be seen.
+def run(call: Call, function: Callable[..., Any] = SOLVE, *others: Any, data: Any = ()) -> Any:
+    """`function(call, *others)`, by one of the drivers; by default, the solve itself.
+
+    `data` are the arguments that `call.function` takes between the variables and `args`.
+    """
+    if meshes.in_shard_map():
+        call = varying_as_solved(call, data, others)
+    try:
+        traced, keep = staged(call, *data), True
+    except TracerInKey:  # A derivative rule or a part closes over a tracer.
+        traced, keep = call, False
+    bare = is_outermost()
+    if bare:
+        traced = traced._replace(pause=np.array(_NO_PAUSE, np.int32))
+
+    def target(placement: Placement) -> Target:
+        platform = "cpu" if placement.movable and suits_the_cpu(traced) else placement.platform
+        if platform != "cpu":
+            return Target(platform, {})
+        return Target(platform, cpu_options(call), suits_the_host(traced))
+
+    def driven(link: Link | None = None) -> Any:
+        invocation = Invocation(function, (traced._replace(monitor=link), *others))
+        with program_for(invocation, target, keep) as program:
+            return _by_best_driver(program, invocation, traced)
+
+    # A solve may try a point outside the function's domain, and steps back from it.
+    with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
+        output = driven() if call.monitor is None else call.monitor.wait_for(driven, _status)
+    if not bare or (status := _status(output)) is None or int(status) != Status.NONFINITE:
+        return output
+    result = _result_in(output)
+    result = result._with(_cause=cause_of_nan(call, data, result.x))
+    return output | {"result": result} if type(output) is dict else result
+
+
+def _by_best_driver(program: Program, invocation: Invocation, call: Call) -> Any:
+    # JAX reads a NumPy array in place and after the call returns, when its owner may refill it.
+    compiled = lambda: jax.block_until_ready(program.compiled(invocation))
+    hosted = isinstance(invocation.function, Job) and invocation.placement.on_first_device
+    hosted = hosted and program.target.platform == "cpu" and forced.get() != "compiled"
+    if not hosted or not (program.target.suits_host or forced.get() == "host"):
+        return compiled() if call.monitor is None else program.compiled(invocation)
+    steps = program.steps_if_compiled
+    # A callback costs a compiled step as much as the host does.
+    if steps is not None and call.monitor is None and forced.get() is None:
+        # With many solves in one call, the output would not show that one of them had paused.
+        if call.starts is None:
+            call.pause[()] = steps
+        output = compiled()
+        if (result := _result_in(output)) is None or _steps(result, call) < call.pause:
+            return output
+    layout = Layout(call.start)
+    return program.on_host(invocation, layout.size, layout.dtype)
+
+
+def _steps(result: Result, call: Call) -> int:
+    """Those of this call."""
+    return int(result.stats.steps) - (0 if call.resume is None else int(call.resume.stats.steps))
+
+
+def _result_in(output: Any) -> Any:
+    """The output itself, or the result among a fit's fields. Other outputs have none."""
+    result = output.get("result") if type(output) is dict else output
+    return result if isinstance(result, Result) else None
+
+
+def _status(output: Any) -> Any:
+    return getattr(_result_in(output), "status", None)
+
+
+def trimmed(result: Result, call: Call) -> Result:
+    """The result without the history's unused rows, where their number is known."""
+    if result.history is None or checks.is_traced(result.stats, result.history):
+        return result
+    used = _steps(result, call) + 1
+    history = jax.tree.map(
+        lambda column: jax.device_put(jax.device_get(column)[:used]), result.history
+    )
+    return result._with(history=history)

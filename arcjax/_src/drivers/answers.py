@@ -1,0 +1,94 @@
+"""How the host driver answers a query: from one trace, by NumPy at first and by XLA once that pays.
+
+XLA takes tens of milliseconds to compile the smallest function, which is longer than a small solve.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from arcjax._src.backend.namespace import in_jax
+from arcjax._src.drivers.default_precision import default_on_cpu
+from arcjax._src.tracing import costs, jaxprs
+from arcjax._src.tracing.numpy_program import NumpyProgram, Unsupported, to_numpy
+from arcjax._src.tracing.packing import Packed
+
+# XLA's time to compile on two cores, in seconds: for any program, and for each of its operations.
+COMPILE_SECONDS = 0.03
+COMPILE_SECONDS_EACH = 6e-4
+# Its time to start a compiled program, and for each unit of that program's `Cost`
+DISPATCH_SECONDS = 3e-5
+UNIT_SECONDS = 5e-10
+# A query is taken to be asked at least this often, so a large one is compiled at once.
+LEAST_RUNS = 8
+
+
+class Answer:
+    """`function(*arrays)`, for arrays of these types. It returns any pytree.
+
+    A solve asks for it again and again, unless it is needed only `once`.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], types: Sequence[Any], once: bool = False
+    ) -> None:
+        with in_jax():
+            closed, output = jax.make_jaxpr(
+                lambda *arrays: Packed.of(function(*arrays)), return_shape=True
+            )(*types)
+        self._jaxpr, constants = jaxprs.opened(closed)
+        variables = self._jaxpr.invars[: len(constants)]
+        self._constants = [
+            to_numpy(c, v.aval.dtype) for c, v in zip(constants, variables, strict=True)
+        ]
+        self._rest = output.rest
+        self._dtypes = [leaf.dtype for leaf in output.arrays]
+        self.operations = sum(1 for _ in jaxprs.equations(self._jaxpr))
+        # NumPy goes on until it has lost as much time as compiling takes.
+        self._credit = COMPILE_SECONDS + COMPILE_SECONDS_EACH * self.operations
+        runs = 1 if once else LEAST_RUNS
+        self._numpy: NumpyProgram | None = None
+        with contextlib.suppress(Unsupported):
+            program = NumpyProgram(self._jaxpr)
+            self._numpy = program if runs * program.extra_seconds < self._credit else None
+
+    @property
+    def extra_seconds(self) -> float:
+        """What one run takes beyond the same work within a compiled solve."""
+        return DISPATCH_SECONDS + (0 if self._numpy is None else self._numpy.extra_seconds)
+
+    @functools.cached_property
+    def compiled_seconds(self) -> float:
+        return UNIT_SECONDS * costs.operations(self._jaxpr).total
+
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., list[Any]]:
+        run = default_on_cpu(functools.partial(jaxprs.evaluate, self._jaxpr))
+
+        def arcjax_query(*arrays: Any) -> list[Any]:
+            with in_jax():
+                return run(*arrays)
+
+        return jax.jit(arcjax_query)
+
+    def __call__(self, arrays: Sequence[Any], interruptible: bool = False) -> Any:
+        if (program := self._numpy) is not None:
+            outputs = program(*self._constants, *arrays)
+            self._credit -= max(program.extra_seconds - DISPATCH_SECONDS, 0)
+            self._numpy = program if self._credit > 0 else None
+        else:
+            outputs = self._compiled(*self._constants, *arrays)
+            if interruptible:
+                wait_for(outputs[0])
+        return Packed(list(map(to_numpy, outputs, self._dtypes)), self._rest).unpack()
+
+
+def wait_for(array: Any) -> None:
+    """Python hears Ctrl-C only while this thread is not blocked in XLA."""
+    began = time.monotonic()
+    while not array.is_ready():
+        time.sleep(min((time.monotonic() - began) / 50, 0.002))
