@@ -11,9 +11,10 @@ from jax.experimental import pallas
 from tensor_cores import with_tf32
 
 import arcjax
-from arcjax._src.api import solve
+from arcjax._src.api import dispatch
+from arcjax._src.api.target import suits_the_cpu
 from arcjax._src.backend.config import known_platform
-from arcjax._src.drivers import batching, compiled, placement, stragglers
+from arcjax._src.drivers import batching, placement, programs, stragglers
 from arcjax._src.drivers.placement import Placement
 from arcjax._src.methods.arp import economy
 from arcjax._src.tracing import matmul_precision
@@ -22,8 +23,8 @@ from arcjax._src.tracing import matmul_precision
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Solves take a GPU's branches, and run on the CPU."""
-    monkeypatch.setattr(compiled, "placement_of", lambda arrays: Placement("gpu"))
-    monkeypatch.setattr(compiled, "_programs", [])
+    monkeypatch.setattr(programs, "placement_of", lambda arrays: Placement("gpu"))
+    monkeypatch.setattr(programs, "_programs", [])
     with known_platform("gpu"):
         yield
 
@@ -147,11 +148,11 @@ def moves_to_the_cpu(monkeypatch, *arguments, **keywords):
     answers = []
 
     def asked(call):
-        answers.append(placement.suits_the_cpu(call))
+        answers.append(suits_the_cpu(call))
         raise InterruptedError
 
-    monkeypatch.setattr(compiled, "placement_of", lambda arrays: Placement("gpu", movable=True))
-    monkeypatch.setattr(solve, "suits_the_cpu", asked)
+    monkeypatch.setattr(programs, "placement_of", lambda arrays: Placement("gpu", movable=True))
+    monkeypatch.setattr(dispatch, "suits_the_cpu", asked)
     with pytest.raises(InterruptedError):
         arcjax.minimize(*arguments, **keywords)
     return answers[0]

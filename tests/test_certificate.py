@@ -22,7 +22,7 @@ DOUBLE = Precision.of(np.zeros(()))
 @own_modes()
 def granted(problem, x, origin, multipliers=(), farthest=0.0, dtype=float):
     x, origin = jnp.asarray(x, dtype), jnp.asarray(origin, dtype)
-    path = Path.starting(origin, None).through(x, problem.objective(origin), True)
+    path = Path.starting(origin, None).through(x, problem.oracle.objective(origin), True)
     path = path._replace(extent=jnp.maximum(path.extent, farthest))
     candidate = Candidate(x, jnp.asarray(multipliers, dtype))
     return certify(problem, Goal(), candidate, path, jnp.array(False))[0]

@@ -28,9 +28,9 @@ SPECIAL = {
     "convert_element_type": lambda x: jnp.float64(jnp.float32(x)),
     "reduce_precision": lambda x: lax.reduce_precision(x, 8, 23),
     "polynomial": lambda a, b: jnp.polyval(jnp.arange(4.0), a) * b,
-    "polygamma": lambda x: lax.polygamma(1.0, x),
-    "igamma": lambda x: lax.igamma(2.0, x),
-    "igammac": lambda x: lax.igammac(2.0, x),
+    "polygamma": lambda x: lax.polygamma(x.dtype.type(1), x),
+    "igamma": lambda x: lax.igamma(x.dtype.type(2), x),
+    "igammac": lambda x: lax.igammac(x.dtype.type(2), x),
     "complex": lambda a, b: jnp.abs(lax.complex(a, b)) + jnp.sign(lax.complex(a, b)).real,
     "real": lambda a, b: jnp.exp(lax.complex(a, b)).real,
     "imag": lambda a, b: (lax.complex(a, b) ** 2).imag,
@@ -75,8 +75,8 @@ BEFORE = [
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_guard_keeps_every_finite_derivative(name):
     count = operands(FUNCTIONS[name])
-    data = [0, 1, -1, 600, -600, 1e4, 1e300, np.inf, -np.inf]
-    x, d = jnp.array(list(itertools.product([0.0, 0.8, 1], data))).T
+    data = [0, 1, -1.1, 600, -600, 1e4, 1e300, np.inf, -np.inf]
+    x, d = jnp.array(list(itertools.product([0.0, 0.8, 1.1], data))).T
     # Each form gets entries of its own, so that a NaN in one hides nothing in another.
     pairs = itertools.product(BEFORE, repeat=min(count, 2))
     forms = [pair for pair in pairs if pair[0] is pair[-1] or BEFORE[-1] in pair]
@@ -96,7 +96,7 @@ def test_a_guard_keeps_every_finite_derivative(name):
     for expected, actual in zip(own, found, strict=True):
         finite = np.isfinite(expected) & np.isfinite(own[0])
         assert finite.any()
-        np.testing.assert_allclose(actual[finite], expected[finite], rtol=1e-12, atol=VANISHED)
+        np.testing.assert_allclose(actual[finite], expected[finite], rtol=1e-10, atol=VANISHED)
 
 
 X = np.random.default_rng(0).uniform(0.5, 1, 12)

@@ -15,7 +15,7 @@ from helpers import close, compilations, solved
 from jax import lax
 
 import arcjax
-from arcjax._src.drivers import compiled
+from arcjax._src.drivers import programs
 
 T = np.linspace(0, 1, 7)
 
@@ -220,7 +220,7 @@ def test_a_callback_outlives_the_call_that_jit_traced():
 
 
 def test_old_programs_are_released(monkeypatch):
-    monkeypatch.setattr(compiled, "MOST_PROGRAMS", 2)
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 2)
     client = jax.devices()[0].client
 
     def live_after(sizes):

@@ -136,15 +136,15 @@ def test_a_profile_keeps_fixed_parameters_equalities_and_sets():
     close(on_simplex, [[low, 1 - high], [high, 1 - low]], 1e-5)
 
 
-def test_a_profile_that_cannot_be_trusted_is_nan_and_warns():
+def test_a_profile_that_cannot_be_trusted_is_nan_and_warns(tmp_path):
     wells = lambda x: (x**2 - 1) ** 2 + x / 2
     with pytest.warns(OptimizeWarning, match="below the fit"):
         lower, upper = likelihood_fit(wells, 1.0).interval(profile=True)
     assert np.isnan(lower) and upper > 1
 
-    shift = [0.0]
-    fit = curve_fit(lambda t, a, b: line(t, a, b) + shift[0], T, Y)
-    shift[0] = 1.0
+    (file := tmp_path / "shift").write_text("0")
+    fit = curve_fit(lambda t, a, b: line(t, a, b) + float(file.read_text()), T, Y)
+    file.write_text("1")
     with pytest.warns(OptimizeWarning, match="has changed"):
         assert np.isnan(fit.interval(profile=True)).all()
     with pytest.warns(OptimizeWarning, match="fit failed"):

@@ -16,6 +16,7 @@ from arcjax._src.backend import checks, meshes
 from arcjax._src.backend.config import is_outermost
 from arcjax._src.core.result import Result
 from arcjax._src.core.status import Status
+from arcjax._src.drivers.answers import wait_for
 from arcjax._src.drivers.monitor import Link
 from arcjax._src.drivers.placement import Placement
 from arcjax._src.drivers.programs import Invocation, Job, Program, Target, forced, program_for
@@ -50,11 +51,11 @@ def run(call: Call, function: Callable[..., Any] = SOLVE, *others: Any, data: An
     def driven(link: Link | None = None) -> Any:
         invocation = Invocation(function, (traced._replace(monitor=link), *others))
         with program_for(invocation, target, keep) as program:
-            return _by_best_driver(program, invocation, traced)
+            return _by_best_driver(program, invocation, traced, keep)
 
     # A solve may try a point outside the function's domain, and steps back from it.
     with jax.debug_nans(False) if call.avoids_nan else contextlib.nullcontext():
-        output = driven() if call.monitor is None else call.monitor.wait_for(driven, _status)
+        output = driven() if call.monitor is None else call.monitor.watch(driven)
     if not bare or (status := _status(output)) is None or int(status) != Status.NONFINITE:
         return output
     result = _result_in(output)
@@ -62,13 +63,19 @@ def run(call: Call, function: Callable[..., Any] = SOLVE, *others: Any, data: An
     return output | {"result": result} if type(output) is dict else result
 
 
-def _by_best_driver(program: Program, invocation: Invocation, call: Call) -> Any:
-    # JAX reads a NumPy array in place and after the call returns, when its owner may refill it.
-    compiled = lambda: jax.block_until_ready(program.compiled(invocation))
-    hosted = isinstance(invocation.function, Job) and invocation.placement.on_first_device
+def _by_best_driver(program: Program, invocation: Invocation, call: Call, keyed: bool) -> Any:
+    """A call that is not `keyed` holds a tracer in a rule, and so must be traced whole."""
+
+    def compiled() -> Any:
+        output = program.compiled(invocation)
+        # JAX reads a NumPy array in place and after the call returns, when its owner may refill it.
+        wait_for(next(leaf for leaf in jax.tree.leaves(output) if isinstance(leaf, jax.Array)))
+        return output
+
+    hosted = keyed and isinstance(invocation.function, Job) and invocation.placement.on_first_device
     hosted = hosted and program.target.platform == "cpu" and forced.get() != "compiled"
     if not hosted or not (program.target.suits_host or forced.get() == "host"):
-        return compiled() if call.monitor is None else program.compiled(invocation)
+        return compiled()
     steps = program.steps_if_compiled
     # A callback costs a compiled step as much as the host does.
     if steps is not None and call.monitor is None and forced.get() is None:

@@ -111,7 +111,7 @@ def svd(matrix: Array) -> Any:
     """The thin one. The singular values are NaN unless the matrix is finite."""
     if running.host is None:
         return lax.linalg.svd(matrix, full_matrices=False)
-    finite = np.isfinite(matrix).all()
+    finite = np.isfinite(np.asarray(matrix)).all()
     left, values, right = np.linalg.svd(np.where(finite, matrix, 0), full_matrices=False)
     return left, np.where(finite, values, np.nan), right
 

@@ -29,6 +29,10 @@ class Host(Protocol):
         """Take note of time that the compiled driver would not spend."""
         ...
 
+    def check(self, oracle: Any, x: Any) -> None:
+        """Make sure that it evaluates these functions rightly, before a solve from x."""
+        ...
+
     def complete(self, loop: Any, run: Any, question: Callable[..., Any], given: Any) -> Any:
         """Take a solve's loop to its end."""
         ...

@@ -166,7 +166,7 @@ class Oracle:
             product = autodiff.derivative(jax.grad(lambda y: dot(self.function(y), residual)), x)
             return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
 
-        def bend(first: Array, second: Array) -> Array:
+        def bend(first: Any, second: Any) -> Array:
             slope = lambda y: autodiff.jvp(self.function, (y,), (second,))[1]
             return autodiff.jvp(slope, (x,), (first,))[1]
 

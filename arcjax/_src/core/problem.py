@@ -64,7 +64,7 @@ class Problem:
 
     def in_unit(self, unit: Array | float) -> "Problem":
         """With its residuals divided by `unit`."""
-        if isinstance(unit, float):
+        if type(unit) is float:  # NumPy's float64 is a subclass.
             return self
         inverse = 1 / unit
         own = self.hessian
@@ -125,7 +125,7 @@ class Goal(NamedTuple):
 
     def in_unit(self, unit: Array | float) -> "Goal":
         """For residuals that are divided by `unit`."""
-        if isinstance(unit, float):
+        if type(unit) is float:  # NumPy's float64 is a subclass.
             return self
         over = lambda value: None if value is None else computed_once(value / unit)
         return self._replace(

@@ -10,9 +10,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
+import numpy as np
 
 from arcjax._src.backend.namespace import in_jax
 from arcjax._src.drivers.default_precision import default_on_cpu
+from arcjax._src.linalg.precision import Precision
 from arcjax._src.tracing import costs, jaxprs
 from arcjax._src.tracing.numpy_program import NumpyProgram, Unsupported, to_numpy
 from arcjax._src.tracing.packing import Packed
@@ -50,6 +53,7 @@ class Answer:
         self.operations = sum(1 for _ in jaxprs.equations(self._jaxpr))
         # NumPy goes on until it has lost as much time as compiling takes.
         self._credit = COMPILE_SECONDS + COMPILE_SECONDS_EACH * self.operations
+        self._agrees: bool | None = None
         runs = 1 if once else LEAST_RUNS
         self._numpy: NumpyProgram | None = None
         with contextlib.suppress(Unsupported):
@@ -65,18 +69,23 @@ class Answer:
     def compiled_seconds(self) -> float:
         return UNIT_SECONDS * costs.operations(self._jaxpr).total
 
-    @functools.cached_property
-    def _compiled(self) -> Callable[..., list[Any]]:
+    def _jitted(self, **options: Any) -> Callable[..., list[Any]]:
         run = default_on_cpu(functools.partial(jaxprs.evaluate, self._jaxpr))
 
         def arcjax_query(*arrays: Any) -> list[Any]:
             with in_jax():
                 return run(*arrays)
 
-        return jax.jit(arcjax_query)
+        return jax.jit(arcjax_query, compiler_options=options)
 
-    def __call__(self, arrays: Sequence[Any], interruptible: bool = False) -> Any:
-        if (program := self._numpy) is not None:
+    @functools.cached_property
+    def _compiled(self) -> Callable[..., list[Any]]:
+        return self._jitted()
+
+    def __call__(
+        self, arrays: Sequence[Any], compiled: bool = False, interruptible: bool = False
+    ) -> Any:
+        if (program := self._numpy) is not None and not compiled:
             outputs = program(*self._constants, *arrays)
             self._credit -= max(program.extra_seconds - DISPATCH_SECONDS, 0)
             self._numpy = program if self._credit > 0 else None
@@ -86,9 +95,26 @@ class Answer:
                 wait_for(outputs[0])
         return Packed(list(map(to_numpy, outputs, self._dtypes)), self._rest).unpack()
 
+    def agrees(self, arrays: Sequence[Any]) -> bool:
+        """Whether NumPy gives XLA's outputs, but for rounding. The first such test is kept."""
+        if self._agrees is None and (program := self._numpy) is not None:
+            given = *self._constants, *arrays
+            expected = self._jitted(xla_backend_optimization_level=0)(*given)
+            self._agrees = all(map(_is_close, program(*given), map(np.asarray, expected)))
+        return self._agrees is not False
+
+
+def _is_close(found: Any, expected: np.ndarray) -> bool:
+    """An entry that has cancelled is judged by the largest. A false alarm costs only time."""
+    share = Precision.of(expected).coarse
+    largest = np.max(np.abs(expected), initial=0, where=np.isfinite(expected))
+    return np.allclose(found, expected, share, share**2 * largest, equal_nan=True)
+
 
 def wait_for(array: Any) -> None:
     """Python hears Ctrl-C only while this thread is not blocked in XLA."""
     began = time.monotonic()
-    while not array.is_ready():
-        time.sleep(min((time.monotonic() - began) / 50, 0.002))
+    while not isinstance(array, jax.core.Tracer) and not array.is_ready():
+        waited = time.monotonic() - began
+        # Even the shortest sleep would outlast a small solve, so at first it only yields.
+        time.sleep(min(waited / 50, 0.002) if waited > 0.005 else 0)

@@ -55,6 +55,8 @@ def _go_on(rows: int, problem: Problem, settings: Settings, run: Run, pause: Arr
 
 
 def _from_start(rows: int, problem: Problem, settings: Settings, x: Array) -> Outcome:
+    if running.host is not None:
+        running.host.check(problem.oracle, x)
     x = xp.where(settings.valid, feasible_start(problem, x), x)
     loop = _loop(rows, problem, settings)
     run = loop.start(x, settings.carried, settings.valid)

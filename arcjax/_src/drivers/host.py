@@ -7,14 +7,17 @@ compiling takes. The times are estimates from counts, so a script always makes t
 
 import dataclasses
 import time
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from arcjax._src.backend import checks
 from arcjax._src.backend.control import same_types
+from arcjax._src.core.oracle import Oracle
 from arcjax._src.drivers.answers import Answer
 from arcjax._src.drivers.loop import Loop, Run
 from arcjax._src.tracing.packing import Packed
@@ -39,6 +42,9 @@ STRETCH_GROWTH = 8
 LEAST_INTERRUPTED = 0.5
 
 _HOST_ARRAYS = (np.ndarray, np.generic, jax.Array)
+# The answers that some record holds. A fit and its profiles ask the same, as do calls that differ
+# only in their options.
+_shared: weakref.WeakValueDictionary[Hashable, Answer] = weakref.WeakValueDictionary()
 
 
 @dataclasses.dataclass
@@ -49,9 +55,18 @@ class Record:
     lost: float = 0.0  # the seconds that all calls took beyond compiled ones
     price: float = np.inf  # the seconds that compiling the solve would take
     has_compiled_loop: bool = False
+    trusts_numpy: bool | None = None  # until it has been checked
     # Of the last call: the seconds that it would have taken if compiled, and its steps
     seconds: float = 0.0
     steps: int = 0
+
+
+class _LongPass(Exception):
+    """The loops within one pass have used up the host's time."""
+
+
+def _all_values(oracle: Oracle, x: Array) -> tuple[Array, Array]:
+    return oracle.values(x), oracle.constraints(x)
 
 
 class Host:
@@ -65,6 +80,7 @@ class Host:
         self._stays = stays
         self._data: set[int] = set()
         self._lost = 0.0
+        self._patience = np.inf  # the most that may be lost before a pass is given up
         self._began = time.monotonic()
         self._interrupted = False
         self._stretch = 1  # the steps until the next pause
@@ -77,6 +93,8 @@ class Host:
 
     def count_trip(self, carried: int) -> None:
         self.lose(carried * self._trip_seconds)
+        if self._lost > self._patience:
+            raise _LongPass
 
     def lose(self, seconds: float) -> None:
         self._lost += seconds
@@ -86,7 +104,13 @@ class Host:
         found, arrays = self._found(question, arguments)
         self.lose(found.extra_seconds)
         self.record.seconds += found.compiled_seconds
-        return found(arrays)
+        return found(arrays, compiled=self.record.trusts_numpy is False)
+
+    def check(self, oracle: Oracle, x: Array) -> None:
+        """NumPy stands in for XLA only if it gives the functions XLA's own values at the start."""
+        if self.record.trusts_numpy is None:
+            found, arrays = self._found(_all_values, (oracle, x))
+            self.record.trusts_numpy = found.agrees(arrays)
 
     def _found(self, question: Callable[..., Any], arguments: Any) -> tuple[Answer, list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
@@ -105,9 +129,12 @@ class Host:
         rest = structure, tuple(others)
         key = question, rest, *kinds
         if (found := self.record.answers.get(key)) is None:
-            unpacked = lambda *tracers: question(*Packed(list(tracers), rest).unpack())
-            types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
-            found = self.record.answers[key] = Answer(unpacked, types)
+            shared = key, jax.config.values["jax_enable_x64"]
+            if (found := _shared.get(shared)) is None:
+                unpacked = lambda *tracers: question(*Packed(list(tracers), rest).unpack())
+                types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]
+                found = _shared[shared] = Answer(unpacked, types)
+            self.record.answers[key] = found
         return found, arrays
 
     def complete(
@@ -124,8 +151,7 @@ class Host:
                 if self._compiles(carried):
                     run = self._compiled(run, question, given)
                 else:
-                    self.count_trip(carried)
-                    run = loop.reviewed(run, same_types(loop.advance(run.carry), like))
+                    run = self._passed(loop, run, like, carried)
                 began = True
         except KeyboardInterrupt:
             brief = time.monotonic() - self._began < LEAST_INTERRUPTED
@@ -135,6 +161,19 @@ class Host:
             self._interrupted = True
         self.record.steps += int(run.carry.work.steps)
         return run
+
+    def _passed(self, loop: Loop, run: Run, like: Any, carried: int) -> Run:
+        """The run after one pass; or as it was, if that pass had better be compiled."""
+        self.count_trip(carried)
+        if not (self._stays or self._interrupted):
+            self._patience = self.record.price
+        try:
+            carry = same_types(loop.advance(run.carry), like)
+        except _LongPass:
+            return run
+        finally:
+            self._patience = np.inf
+        return loop.reviewed(run, carry)
 
     def _compiles(self, carried: int) -> bool:
         record = self.record
@@ -153,7 +192,7 @@ class Host:
         self.record.has_compiled_loop = True
         self.record.seconds = np.inf
         began = time.monotonic()
-        run = found(arrays, interruptible=True)
+        run = found(arrays, compiled=True, interruptible=True)
         share = PAUSE_SECONDS / max(time.monotonic() - began, 1e-4)
         self._stretch = max(int(self._stretch * min(share, STRETCH_GROWTH)), 1)
         return run

@@ -13,11 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.core
 import numpy as np
-from jax import Array
 
 from arcjax._src.backend.config import is_outermost
 from arcjax._src.backend.namespace import in_jax, running
-from arcjax._src.drivers.answers import wait_for
 from arcjax._src.tracing.keys import Function
 from arcjax._src.tracing.packing import Packed
 from arcjax._src.tracing.variables import is_random_key
@@ -69,7 +67,7 @@ class Link(NamedTuple):
     shows_x: bool
     lasting: "Monitor | None"  # for a program that runs after its call has returned
 
-    def observe(self, values: dict[str, Any], x: Any) -> Array:
+    def observe(self, values: dict[str, Any], x: Any) -> Any:
         """Report one pass of the loop, and learn whether to stop."""
         lasting, shown = self.lasting, Packed.of(x)
         rest = shown.rest
@@ -144,7 +142,7 @@ class Monitor:
         )
         print(f"\r{line:<78}", end="\n" if last else "", file=sys.stderr, flush=True)
 
-    def wait_for(self, solve: Callable[[Link], Any], status_of: Callable[[Any], Any]) -> Any:
+    def watch(self, solve: Callable[[Link], Any]) -> Any:
         """Run a solve so that Ctrl-C ends it with a result, and a callback's error is raised."""
         number = next(_numbers) % 2**31
         link = Link(np.int32(number), self.callback is not None, None if is_outermost() else self)
@@ -152,9 +150,6 @@ class Monitor:
         try:
             with _catching_interrupts() if self.progress else contextlib.nullcontext():
                 output = solve(link)
-                status = status_of(output)
-                if not isinstance(status, jax.core.Tracer):
-                    wait_for(status)
         finally:
             del _waiting[number]
         if self._error is not None:

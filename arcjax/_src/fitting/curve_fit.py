@@ -17,7 +17,7 @@ from arcjax._src.core.oracle import Oracle
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.status import has_derivative
 from arcjax._src.drivers.programs import Job
-from arcjax._src.fitting import parameters, uncertainty
+from arcjax._src.fitting import padding, parameters, uncertainty
 from arcjax._src.fitting.calls import described, finished
 from arcjax._src.fitting.fit import Fit
 from arcjax._src.fitting.objective import Objective, flattener
@@ -41,7 +41,7 @@ class _Linearized(NamedTuple):
 
 class _Prepared(NamedTuple):
     flat: Flattened
-    count: Array  # of the values that are data
+    present: Array  # the number of values that are data
     variation: Array  # the norm of the residuals that the best constant leaves
     robust: Traced | None  # gives the `_Linearized` fit under a robust loss
 
@@ -178,5 +178,6 @@ def curve_fit(
     seen = observe(model, start, xdata, ydata, sigma, args, nan_policy, absolute_sigma)
     call = described("model", model, start, (), fixed, starts, squares=True, **keywords)
     objective = Objective(call._replace(args=seen.args), seen.data)
-    fields = finished(objective, objective.run(_FIT, absolute_sigma))
+    fields = padding.padded(objective).run(_FIT, absolute_sigma)
+    fields = finished(objective, padding.unpadded(fields, objective))
     return Fit(**fields, _reading=(seen.reader, seen.unit))

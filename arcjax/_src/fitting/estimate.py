@@ -148,7 +148,7 @@ class Estimate(abc.ABC):
         return display.data_frame(columns | {"note": note}).set_index("parameter")
 
     def _warn_of_failure(self) -> bool:
-        failed = not checks.is_traced(self.status) and not np.all(self.success)
+        failed = not checks.is_traced(self.status) and not np.asarray(self.success).all()
         if failed:
             checks.warn(
                 f"The fit failed, and its parameters are only its best point. {self.message}"

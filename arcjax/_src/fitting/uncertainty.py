@@ -98,7 +98,7 @@ class Freedom(NamedTuple):
         normals = []
         if flat.problem.eq is not None:
             oracle = dataclasses.replace(flat.problem.oracle, ineq=None)
-            normals.append(arrays.stop_gradient(oracle.constraint_jacobian(x, True).entries))
+            normals.append(arrays.stop_gradient(oracle.constraint_jacobian(x, True)).entries)
         if flat.region.kind == "simplex":
             normals.append(xp.ones((1, x.size), x.dtype))
         return Freedom(free, xp.concatenate(normals) if normals else None)

@@ -183,7 +183,7 @@ def _tridiagonal_by_lapack(diagonal: Array, below: Array, size: int) -> Factor:
     """The same on the host, where a loop over scalars is slow."""
     band = np.stack([diagonal[:size], np.append(below[1:size], 0 * below[0])[:size]])
     lower, failure = arrays.lapack("pbtrf", band.dtype)(band, lower=True) if size else (band, 1)
-    definite = np.bool_(not failure) & np.isfinite(lower).all()
+    definite: Any = np.bool_(not failure) & np.isfinite(lower).all()
 
     def solve(transpose: str, rows: Array) -> Any:
         solved = np.zeros_like(rows)

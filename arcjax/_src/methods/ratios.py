@@ -89,7 +89,7 @@ class Ratio:
         actual = computed_once(self.actual(point, reached.point, step, noise))
         predicted, blur = self.predicted(step, sigma, self.power), noise.projection
         ratio, accepted = acceptance(actual, predicted, reached.usable, self.threshold, blur)
-        if not isinstance(blur, float):  # σ must not answer to what the projection's rounding did.
+        if type(blur) is not float:  # σ must not answer to what the projection's rounding did.
             actual = xp.where(step.decrease < blur, step.decrease, actual)
         judged = ratio, accepted, actual, step.decrease, step.slope, step.norm
         return Trial(*judged, self.order, terms=step.terms, power=self.power)

@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 from jax import Array
 
 from arcjax._src import linalg
@@ -24,7 +23,7 @@ class Dense(Subproblem):
         rtol: The relative accuracy of the step's length. `None` asks for nearly all digits.
     """
 
-    rtol: float | None = eqx.field(static=True, default=None)
+    rtol: float | None = None
     dense: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -60,7 +59,7 @@ class Dense(Subproblem):
             deficit=(xp.max(-diagonal - margin, initial=0), xp.max(gershgorin, initial=0)),
             guess=xp.where(request.probe, 0, xp.sqrt(request.sigma) * memory),
             seed=linalg.generic_vector(size, matrix.dtype),
-            rtol=self.rtol or precision.accuracy,
+            rtol=precision.accuracy if self.rtol is None else self.rtol,
         )
         length = linalg.norm(root.step)
         curvature = root.energy - root.shift * length**2

@@ -131,7 +131,7 @@ class Lanczos(KrylovSubproblem):
     """
 
     rule: Literal["adaptive", "g", "s", "theta"] = eqx.field(static=True, default="adaptive")
-    kappa: float = eqx.field(static=True, default=0.1)
+    kappa: float = 0.1
 
     def __check_init__(self) -> None:
         checks.one_of("rule", self.rule, ("adaptive", "g", "s", "theta"))

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src.tracing import jaxprs, primitives
@@ -26,7 +27,7 @@ class Unsupported(Exception):
 
 def to_numpy(array: Any, dtype: Any) -> Any:
     """A PRNG key has no form in NumPy, and stays as it is."""
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended):
+    if jnp.issubdtype(dtype, jax.dtypes.extended):
         return array
     array = np.asarray(array, dtype)
     return array if array.ndim else array[()]

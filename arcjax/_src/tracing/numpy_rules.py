@@ -65,7 +65,13 @@ def _result(equation: Any) -> Any:
 def _special(equation: Any) -> Function:
     import scipy.special  # SciPy imports slowly.
 
-    return getattr(scipy.special, _SPECIAL[equation.primitive.name])
+    function = getattr(scipy.special, _SPECIAL[equation.primitive.name])
+    # The two differ only in log|Γ(−∞)|, which XLA takes for +∞.
+    return (
+        (lambda x: function(np.where(x == -np.inf, -x, x)))
+        if function is scipy.special.gammaln
+        else function
+    )
 
 
 def _reduction(equation: Any) -> Function | None:

@@ -34,8 +34,8 @@ class Packed:
 
     @classmethod
     def with_floats(cls, tree: Any) -> "Packed":
-        """Python floats and pandas objects are arrays too, except as the settings of a module."""
-        marked = jax.tree.map(_as_data, tree, is_leaf=is_module)
+        """Python floats and pandas objects are arrays too, except in a user's module."""
+        marked = jax.tree.map(_as_data, tree, is_leaf=_is_users_module)
         packed = cls.of(marked, lambda leaf: type(leaf) is _Float or is_array(leaf))
         arrays = [leaf.value if type(leaf) is _Float else leaf for leaf in packed.arrays]
         return cls(arrays, packed.rest)
@@ -50,6 +50,11 @@ class Packed:
     @classmethod
     def tree_unflatten(cls, rest: Any, arrays: Any) -> "Packed":
         return cls(list(arrays), rest)
+
+
+def _is_users_module(node: Any) -> bool:
+    """Its floats are settings, which its code may branch on. Those of a method are data."""
+    return is_module(node) and not type(node).__module__.startswith("arcjax.")
 
 
 class _Float:

@@ -62,12 +62,23 @@ class _Value(NamedTuple):
         return _Value(array, varies, None if varies else lambda: True, has_infinity(array))
 
 
-def guarded(jaxpr: Any, constants: Sequence[Any], count: int) -> Callable[..., list[Any]] | None:
-    """The open jaxpr as a function of `count` variables and its constants, if it needs a guard."""
+def infinite_among(jaxpr: Any, constants: Sequence[Any]) -> list[bool]:
+    """Which of its constants are known to have an infinite entry, if that could matter."""
+    matters = jaxprs.mentions(jaxpr, _SINGULAR)
+    return [matters and is_infinite(constant) for constant in constants]
+
+
+def guarded(
+    jaxpr: Any, constants: Sequence[Any], flags: Sequence[bool]
+) -> Callable[..., list[Any]] | None:
+    """The open jaxpr as a function of its variables and its constants, if it needs a guard.
+
+    `flags` say which of the constants are infinite.
+    """
     # What is written to a ref reaches its reader by no edge of the graph.
     if not jaxprs.mentions(jaxpr, _SINGULAR) or jaxprs.has_refs(jaxpr):
         return None
-    flags = list(map(is_infinite, constants))
+    count = len(jaxpr.invars) - len(constants)
     guard = _Guard()
 
     def function(*arrays: Any) -> list[Any]:

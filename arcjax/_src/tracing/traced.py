@@ -1,7 +1,9 @@
 """A user's function traced once, with everything it closes over made explicit."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -10,9 +12,10 @@ from jax import Array
 from arcjax._src.backend.config import users_precision
 from arcjax._src.backend.queries import pytree, query, static
 from arcjax._src.core.costs import Cost
-from arcjax._src.tracing import jaxprs, modes, primitives, singularities
+from arcjax._src.tracing import jaxprs, keys, modes, primitives, singularities
 from arcjax._src.tracing.arguments import without_tracer
 from arcjax._src.tracing.costs import cost_of
+from arcjax._src.tracing.outline import key_with_values
 from arcjax._src.tracing.packing import Packed
 from arcjax._src.tracing.variables import is_floating
 
@@ -25,20 +28,41 @@ class Graph:
     constants: list[Any]  # with an `Argument` for each that is traced
 
 
+class Code:
+    """What a traced function does with its vectors and constants.
+
+    Two are equal if they have the same `key`, so the host traces their derivatives only once.
+    """
+
+    def __init__(self, run: Callable[..., Any], graph: Graph, key: Callable[[], Hashable]) -> None:
+        self.run = run
+        self.graph = graph
+        self._key = functools.cache(key)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or type(other) is Code and self._key() == other._key()
+
+
 @pytree
 class Traced:
     """A function of flat vectors, as a pytree whose leaves are the values it depends on."""
 
     constants: list[Any]
-    program: Callable[..., Any] = static()
+    code: Code = static()
     cost: Cost = static()
     smoothness: int = static()  # how many derivatives exist, counted up to 2
     cusps: bool = static()  # whether a slope can be infinite where the value is not
-    graph: Graph = static()
+
+    @property
+    def graph(self) -> Graph:
+        return self.code.graph
 
     @query
     def __call__(self, *vectors: Array) -> Any:
-        return self.program(*vectors, *self.constants)
+        return self.code.run(*vectors, *self.constants)
 
 
 def make_jaxpr(name: str, function: Callable[..., Any], *like: Any) -> tuple[Any, Any]:
@@ -74,7 +98,8 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     count = len(like)
     jaxpr, constants = jaxprs.opened(closed)
     stand_ins = list(map(without_tracer, constants))
-    guarded = singularities.guarded(jaxpr, constants, count) if smooth else None
+    infinite = singularities.infinite_among(jaxpr, constants) if smooth else []
+    guarded = singularities.guarded(jaxpr, constants, infinite) if smooth else None
 
     def program(*values: Any) -> Any:
         if guarded is not None:
@@ -84,8 +109,22 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
     cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
     graph = Graph(jaxpr, stand_ins)
     cost = cost_of(closed)
-    if not smooth or modes.are_all_known(jaxpr) or modes.has_all_modes(program, *like, *constants):
-        return Traced(constants, program, cost, 2, cusps, graph)
+    known = modes.are_all_known(jaxpr)
+
+    def key() -> Hashable:
+        """A user's derivative rule, or a tracer in a jaxpr, makes a function like no other."""
+        if known:
+            with contextlib.suppress(keys.TracerInKey):
+                rules = [
+                    equation.params["jvp_jaxpr_fun"].debug_info.func_src_info
+                    for equation in jaxprs.equations(jaxpr)
+                    if equation.primitive.name == "custom_jvp_call"
+                ]
+                return keys.Key(key_with_values(jaxpr), structure, *rules, smooth, *infinite)
+        return object()
+
+    if not smooth or known or modes.has_all_modes(program, *like, *constants):
+        return Traced(constants, Code(program, graph, key), cost, 2, cusps)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -93,4 +132,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
             "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, completed, cost, smoothness, cusps, graph)
+    return Traced(constants, Code(completed, graph, object), cost, smoothness, cusps)

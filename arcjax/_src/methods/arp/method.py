@@ -170,7 +170,7 @@ class ARp(Method):
             if self._paper is not None:
                 inner = self.order > 2 or self._has_own_step or problem.domain is not None
                 rule = "adaptive" if inner else self._rule
-                solver = Dense() if solver.dense else Lanczos(rule, float(self._paper))
+                solver = Dense() if solver.dense else Lanczos(rule, self._paper)
         return solver if isinstance(solver, Subproblem) else UserSubproblem(solver)
 
     def _refuse_misfits(self, problem: Problem, x: Array, solver: Subproblem) -> None:

@@ -36,14 +36,15 @@ def held(setting: Setting, state: State) -> tuple[Array, Array | None]:
 
     A bound with a small multiplier may hold too, so the stiffness of each near one comes second.
     """
-    barrier, model = setting.barrier, model_at(setting, state)
+    barrier = setting.barrier
+    if barrier.box is None:
+        return xp.zeros_like(state.iterate.w), None
+    model = model_at(setting, state)
     gradient, force = _lagrangian(setting, state), barrier.force(state.iterate.pairs.duals)
     least = state.controls.barrier / setting.precision.half
     usual = model.curvature + largest(model.gradient) + least
     active = (model.stiffness > usual) & (gradient * force > 0)
     multipliers = xp.where(state.optimizing & (active | ~barrier.free), gradient, 0)
-    if barrier.box is None:
-        return multipliers, None
     near = state.optimizing & (model.stiffness > least) & ~active
     stiffness = state.units.objective * barrier.curvature(state.iterate.pairs)
     return multipliers, xp.where(near, xp.sign(force) * stiffness, 0)

@@ -49,10 +49,10 @@ def _theta_rule(theta: float, model: Model, step: Array, gradient: Array) -> Arr
 
 
 class _Targets(Method):
-    theta: float | None = eqx.field(static=True, default=None, kw_only=True)
+    theta: float | None = eqx.field(default=None, kw_only=True)
     sigma0: float | None = eqx.field(default=None, kw_only=True)
     update: SigmaRule | None = eqx.field(default=None, kw_only=True)
-    _delta: float = eqx.field(static=True, default=0.5, kw_only=True, repr=False)
+    _delta: float = eqx.field(default=0.5, kw_only=True, repr=False)
     _paper: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
