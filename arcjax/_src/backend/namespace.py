@@ -43,10 +43,21 @@ def _scalar(array: Any) -> Any:
     return array if array.ndim else array[()]
 
 
+# The type of a choice between two scalars, by their types
+_COMMON = {(np.bool_, np.bool_): np.bool_, (np.int32, np.int32): np.int32} | {
+    pair: real
+    for real in (np.float32, np.float64)
+    for other in (real, float, int)
+    for pair in ((real, other), (other, real))
+}
+
+
 def _where(condition: Any, chosen: Any, other: Any) -> Any:
-    kind = type(chosen)
-    if type(condition) is np.bool_ and kind is type(other) and issubclass(kind, np.generic):
-        return chosen if condition else other
+    if type(condition) is np.bool_:
+        # Most choices are between scalars, on which `np.where` takes ten times as long as this.
+        kind = _COMMON.get((type(chosen), type(other)))
+        if kind is not None:
+            return kind(chosen if condition else other)
     result = _scalar(np.where(condition, chosen, other))
     # JAX's Python integers take the dtype of what they meet. NumPy's int16 widens no float either.
     if result.dtype == np.int64 and not any(_is_int64(value) for value in (chosen, other)):
@@ -77,7 +88,7 @@ def _creation(function: Callable[..., Any]) -> Callable[..., Any]:
 
 _SAME = """abs append arange argmax argmin argsort broadcast_to concatenate cumprod cumsum diag
     diagonal einsum exp eye fmax fmin hypot isfinite isinf isnan log maximum mean minimum outer
-    repeat round select sign sort split sqrt stack trace triu int32"""
+    repeat round select sign sort split sqrt trace triu int32"""
 _CREATING = "array asarray full full_like ones ones_like zeros zeros_like"
 _NUMPY: dict[str, Any] = {
     **{name: getattr(np, name) for name in _SAME.split()},
@@ -89,6 +100,7 @@ _NUMPY: dict[str, Any] = {
     "sum": _reduction(np.add),
     "clip": lambda array, low, high: np.minimum(np.maximum(array, low), high),
     "pad": _pad,
+    "stack": lambda arrays, axis=0: np.stack(arrays, axis) if axis else np.array(arrays),
     "where": _where,
     "finfo": functools.cache(jnp.finfo),
 }

@@ -16,14 +16,16 @@ from jax.tree_util import Partial
 from arcjax._src import linalg
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import by_platform, cond
-from arcjax._src.backend.namespace import running
-from arcjax._src.backend.queries import evaluate, output_size, pytree, query, static
+from arcjax._src.backend.namespace import running, xp
+from arcjax._src.backend.queries import evaluate, output_size, pytree, query, static, vmap
 from arcjax._src.core.point import Point
 from arcjax._src.linalg import Operator, dot, finite_or_zero, polynomial
 from arcjax._src.linalg.matrices import Full, Products, jacobian_of
 
 # Up to this many variables, n² forward passes fuse into one kernel, which beats n reverse ones.
 FORWARD_UP_TO = 4
+# On the host they reuse the query of `residuals_along`, and take less time than a second trace.
+HOST_FORWARD_UP_TO = 8
 
 
 class Lagrangian(NamedTuple):
@@ -159,27 +161,30 @@ class Oracle:
             lambda: cond(exact, lambda: either(v), lambda: cheaper(v)), lambda: either(v)
         )
 
-    @query
     def residual_curvature(self, x: Array, residual: Array, inverse: Array | float) -> Array:
         """Σ rᵢ∇²rᵢ, in the variables x/inverse."""
-        if x.size > FORWARD_UP_TO:
-            product = autodiff.derivative(jax.grad(lambda y: dot(self.function(y), residual)), x)
-            return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
-
-        def bend(first: Any, second: Any) -> Array:
-            slope = lambda y: autodiff.jvp(self.function, (y,), (second,))[1]
-            return autodiff.jvp(slope, (x,), (first,))[1]
-
+        if x.size > (FORWARD_UP_TO if running.host is None else HOST_FORWARD_UP_TO):
+            return self._curvature_in_reverse(x, residual, inverse)
         # Each pair of directions is taken once, and its entry is then put in both places.
         first, second = np.eye(x.size, dtype=x.dtype)[np.array(np.triu_indices(x.size))]
-        bends = jax.vmap(bend)(first * inverse, second * inverse)
+        bends = vmap(lambda pair: self._bend(x, *pair))((first * inverse, second * inverse))
         places = first[:, :, None] * second[:, None] > 0
         entries = finite_or_zero(dot(bends, residual))[:, None, None]
-        return jnp.sum(jnp.where(places | places.mT, entries, 0), axis=0)
+        return xp.sum(xp.where(places | places.mT, entries, 0), axis=0)
+
+    @query
+    def _curvature_in_reverse(self, x: Array, residual: Array, inverse: Array | float) -> Array:
+        product = autodiff.derivative(jax.grad(lambda y: dot(self.function(y), residual)), x)
+        return finite_or_zero(linalg.as_matrix(lambda v: product(v * inverse) * inverse, x))
+
+    @query
+    def _bend(self, x: Array, first: Array, second: Array) -> Array:
+        slope = lambda y: autodiff.jvp(self.function, (y,), (second,))[1]
+        return autodiff.jvp(slope, (x,), (first,))[1]
 
     def residuals_along(self, x: Array, direction: Array) -> Array:
         """The second derivative of r along the direction."""
-        return autodiff.derivatives_along(self.function, x, direction, 2)[2]
+        return self._bend(x, direction, direction)
 
     # These give derivatives of the constraints, and of the Lagrangian weight·f − yᵀc.
 
