@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from arcjax._src.api.call import Call, describe
-from arcjax._src.api.flatten import flatten
+from arcjax._src.api.call import describe
+from arcjax._src.api.flatten import Flattener
 from arcjax._src.backend import autodiff, checks
 from arcjax._src.backend.config import own_modes
 from arcjax._src.linalg import norm
 from arcjax._src.linalg.criticality import criticality
-from arcjax._src.tracing.variables import Layout, as_variables
+from arcjax._src.tracing.variables import as_variables
 
 
 class Taylor:
@@ -28,11 +28,10 @@ class Taylor:
         order: p.
     """
 
-    def __init__(self, call: Call, order: int) -> None:
-        flat = flatten(call)
+    def __init__(self, flat: Flattener, order: int) -> None:
         self._function = flat.problem.function
         self._x = flat.x
-        self._layout = Layout(call.start)
+        self._layout = flat.variables
         self.order = order
 
     def _flat(self, step: Any) -> Array:
@@ -109,4 +108,4 @@ def taylor(fun: Callable[..., Any], x: Any, order: int = 2, args: Any = ()) -> T
     """
     checks.order(order)
     with own_modes():
-        return Taylor(describe("fun", fun, as_variables("x", x), args), order)
+        return Taylor(Flattener(describe("fun", fun, as_variables("x", x), args)), order)

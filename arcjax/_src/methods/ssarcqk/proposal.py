@@ -26,9 +26,26 @@ MOST_CORRECTION = 0.25
 SLIGHT_SHIFT = 1e-3
 
 
+def _without_rounding(setting: Setting, state: State, residuals: Array) -> Array:
+    """With 0 for each that is rounding, once some gap to a bound is nearly so too.
+
+    Where active bounds and constraints are dependent, a step could cancel that rounding only
+    through such a gap, and so with a huge change in the multipliers.
+    """
+    barrier = setting.barrier
+    if barrier.box is None:
+        return residuals
+    precision = setting.precision
+    noise = precision.rounding * state.noise.terms / state.units.rows
+    closed = state.iterate.pairs.gaps <= precision.accuracy * xp.abs(state.iterate.w)
+    unseen = (xp.abs(residuals) <= noise) & xp.any(closed & barrier.present)
+    return xp.where(unseen, 0, residuals)
+
+
 def composite_parts(
     setting: Setting, state: State, model: Model, probe: Array, wanted: Array
 ) -> Parts:
+    model = model._replace(residuals=_without_rounding(setting, state, model.residuals))
     algebra, given = setting.algebra, (model, state.controls, probe, wanted)
     if not isinstance(algebra, Factoring):
         return projected_parts(algebra, setting.lanczos, *given)
