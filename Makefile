@@ -5,24 +5,24 @@ LOWEST_PYTHON ?= $(or $(call first_python,3.11),python3)
 BIN := .venv/bin
 PYTEST := pytest -q -n auto --maxprocesses 4 --dist worksteal
 test_files = $(patsubst %,tests/test_%.py,$(1))
-# Run by `test-slow`, so that `test` stays under ten minutes on two slow cores.
-SLOW := docs trust devices modes kkt control published studies patterns long_runs constraints grad
-SLOW += data scipy_calls statistics starts economy counts criticality open_parts intersections
-SLOW += reuse singularities accelerators error_bars sensitivities primitives
+NOTEBOOKS := tests/test_docs.py::test_the_notebook_runs_and_draws_its_stored_pictures
 # Run by `test-lowest`: those that lean most on JAX's interfaces.
 LOWEST := minimize fitting grad vmap modes devices reuse long_runs singularities patterns economy
-LOWEST += optax bad_input nnx
+LOWEST += optax bad_input nnx drivers numpy_program calls
 
-.PHONY: demo test test-slow test-lowest lint docs bench gpu notebooks
+.PHONY: demo test test-notebooks test-optimized test-lowest lint docs bench gpu notebooks
 
 demo: .venv/demo
 	$(BIN)/python examples/digits.py
 
 test: .venv/dev
-	$(BIN)/$(PYTEST) $(addprefix --ignore ,$(call test_files,$(SLOW))) $(ARGS)
+	$(BIN)/$(PYTEST) --deselect $(NOTEBOOKS) $(ARGS)
 
-test-slow: .venv/dev
-	$(BIN)/$(PYTEST) $(call test_files,$(SLOW)) $(ARGS)
+test-notebooks: .venv/dev
+	$(BIN)/$(PYTEST) $(NOTEBOOKS) $(ARGS)
+
+test-optimized: .venv/dev
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/$(PYTEST) tests/test_drivers.py -k agree $(ARGS)
 
 test-lowest: .venv/lowest/ready
 	.venv/lowest/bin/$(PYTEST) --ignore tests/test_docs.py $(call test_files,$(LOWEST)) $(ARGS)

@@ -77,7 +77,10 @@ def overheads():
             "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
         )
         first, second = (
-            seconds_in_new_process(before, "arcjax.minimize(jax.numpy.cosh, 1.0)") for _ in range(2)
+            seconds_in_new_process(
+                before, "jax.jit(lambda x: arcjax.minimize(jax.numpy.cosh, x))(1.0)"
+            )
+            for _ in range(2)
         )
     row("a first call with the persistent cache warm, over cold", second / first)
 

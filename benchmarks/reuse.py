@@ -55,6 +55,7 @@ def new_closures(title, closure, entry, start, **keywords):
     row(title, compilations, np.median(times[:, 2]), np.median(times @ [1, -1, -1]))
 
 
+@arcjax.driver("compiled")
 def closures():
     header("100 new closures", "compilations", "one trace, ms", "the rest of a bare call, ms")
     start, weights = np.array([1.0, 1, 0]), np.r_[np.ones(4), -np.linspace(0, 2, 4), [0.1] * 4]
@@ -71,6 +72,7 @@ def solve_of_shape(size, terms):
     assert arcjax.minimize(fun, np.zeros(size)).success
 
 
+@arcjax.driver("compiled")
 def programs():
     """On Linux. The sizes repeat, so that a late program is no larger than an early one."""
     header("different solves", "resident MB", "memory maps")

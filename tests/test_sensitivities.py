@@ -70,17 +70,30 @@ CASES += [("curve_fit", "ball"), ("curve_fit", "equality"), ("likelihood_fit", "
 def check_against_differences(solve):
     """`solve(center, shared)` gives a result. The lanes share the second argument."""
 
+    fields = lambda result: jnp.concatenate([result.x, result.fun[..., None]], -1)
+
     def lanes(parameters):
-        results = jax.vmap(solve, (0, None))(parameters[:-1].reshape(3, 3), parameters[-1])
-        return jnp.append(results.x, results.fun), results.success
+        return fields(jax.vmap(solve, (0, None))(parameters[:-1].reshape(3, 3), parameters[-1]))
+
+    @jax.jit
+    def both_modes(parameters):
+        """They share one solve, which takes the longest to compile."""
+        values, push = jax.linearize(lambda p: lanes(p).ravel(), parameters)
+        pull = jax.linear_transpose(push, parameters)
+        return jax.vmap(push)(np.eye(parameters.size)).T, jax.vmap(pull)(np.eye(values.size))[0]
+
+    def one_by_one(parameters):
+        with arcjax.driver("host"):
+            centers = jnp.asarray(parameters[:-1].reshape(3, 3))
+            results = [solve(center, jnp.asarray(parameters[-1])) for center in centers]
+        assert all(result.success for result in results)
+        return np.concatenate([fields(result) for result in results])
 
     at = np.append(CENTERS, 1.0)
-    solved = jax.jit(lanes)
-    assert solved(at)[1].all()
-    sides = [solved(at + step)[0] - solved(at - step)[0] for step in 1e-4 * np.eye(at.size)]
-    for mode in (jax.jacfwd, jax.jacrev):
-        jacobian = jax.jit(mode(lambda parameters: lanes(parameters)[0]))(at)
-        np.testing.assert_allclose(jacobian, np.transpose(sides) / 2e-4, rtol=1e-4, atol=1e-4)
+    direction = np.random.default_rng(0).normal(size=at.size)
+    change = (one_by_one(at + 1e-4 * direction) - one_by_one(at - 1e-4 * direction)) / 2e-4
+    for jacobian in both_modes(at):
+        np.testing.assert_allclose(jacobian @ direction, change, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("entry", "region"), CASES)

@@ -39,7 +39,8 @@ def run(call: Call, function: Callable[..., Any] = SOLVE, *others: Any, data: An
     except TracerInKey:  # A derivative rule or a part closes over a tracer.
         traced, keep = call, False
     bare = is_outermost()
-    if bare:
+    # With many solves in one call, the output would not show that one of them had paused.
+    if bare and call.starts is None:
         traced = traced._replace(pause=np.array(_NO_PAUSE, np.int32))
 
     def target(placement: Placement) -> Target:
@@ -79,11 +80,11 @@ def _by_best_driver(program: Program, invocation: Invocation, call: Call, keyed:
     steps = program.steps_if_compiled
     # A callback costs a compiled step as much as the host does.
     if steps is not None and call.monitor is None and forced.get() is None:
-        # With many solves in one call, the output would not show that one of them had paused.
-        if call.starts is None:
+        if call.pause is not None:
             call.pause[()] = steps
         output = compiled()
-        if (result := _result_in(output)) is None or _steps(result, call) < call.pause:
+        result = _result_in(output)
+        if result is None or call.pause is None or _steps(result, call) < steps:
             return output
     layout = Layout(call.start)
     return program.on_host(invocation, layout.size, layout.dtype)

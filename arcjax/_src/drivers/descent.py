@@ -55,14 +55,13 @@ def _go_on(rows: int, problem: Problem, settings: Settings, run: Run, pause: Arr
 
 
 def _from_start(rows: int, problem: Problem, settings: Settings, x: Array) -> Outcome:
-    if running.host is not None:
-        running.host.check(problem.oracle, x)
     x = xp.where(settings.valid, feasible_start(problem, x), x)
     loop = _loop(rows, problem, settings)
     run = loop.start(x, settings.carried, settings.valid)
     if running.host is None:
         run = loop.compiled(run, settings.pause)
     else:
+        running.host.check(problem.oracle, x)
         run = running.host.complete(
             loop, run, _go_on, (rows, problem, settings._replace(carried=None))
         )

@@ -192,11 +192,16 @@ class Program:
             with on_host(host, dtype):
                 prepared = self._prepared[key](arrays)
                 host.hold(prepared)
-                output = Packed.of(job.proceed(prepared, *call.tree(arrays)))
+                output = job.proceed(prepared, *call.tree(arrays))
             self._lost = record.lost - lost
-            # A result may be a view of an array that its owner goes on to refill.
-            copies = [np.array(a) if isinstance(a, np.ndarray) else a for a in output.arrays]
-            return Packed(jax.device_put(copies), output.rest).unpack()
+            return to_device(output)
+
+
+def to_device(tree: Any) -> Any:
+    packed = Packed.of(tree)
+    # A result may be a view of an array that its owner goes on to refill.
+    copies = [np.array(a) if isinstance(a, np.ndarray) else a for a in packed.arrays]
+    return Packed(jax.device_put(copies), packed.rest).unpack()
 
 
 def _for_host(array: Any, kind: Any) -> Any:

@@ -14,19 +14,31 @@ from arcjax._src.backend import autodiff, checks
 from arcjax._src.backend.config import full_precision, own_modes
 from arcjax._src.core import display
 from arcjax._src.core.result import Result
+from arcjax._src.drivers.plain import plainly
 from arcjax._src.fitting import parameters, profile, report
 from arcjax._src.fitting.objective import Objective
 from arcjax._src.fitting.starts import Minima
 from arcjax._src.fitting.uncertainty import Spread
 from arcjax._src.linalg import as_matrix
 from arcjax._src.tracing.packing import Packed
-from arcjax._src.tracing.traced import trace
+from arcjax._src.tracing.traced import Traced, trace
 from arcjax._src.tracing.variables import Layout, as_floating
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_errors, quantile = jax.jit(Spread.errors), jax.jit(Spread.quantile)
-_correlation = jax.jit(Spread.correlation)
+_errors = jax.jit(Spread.errors)
+_correlation = plainly(Spread.correlation, jax.jit(Spread.correlation))
+quantile = plainly(Spread.quantile, jax.jit(Spread.quantile))
+
+
+def _linear_errors(errors: Callable[..., Array], spread: Spread, function: Traced, x: Array) -> Any:
+    values, change = autodiff.linearize(function, x)
+    return values, errors(spread, as_matrix(change, x).T)
+
+
+_values_and_errors = plainly(
+    functools.partial(_linear_errors, Spread.errors), functools.partial(_linear_errors, _errors)
+)
 
 
 def for_each_lane(method: F) -> F:
@@ -134,8 +146,7 @@ class Estimate(abc.ABC):
 
         traced = trace(name, flat, x)
         with own_modes(), full_precision():
-            values, change = autodiff.linearize(traced, x)
-            errors = _errors(self._spread, as_matrix(change, x).T)
+            values, errors = _values_and_errors(self._spread, traced, x)
             return outputs[0].unflatten(values), outputs[0].unflatten(errors)
 
     def to_dataframe(self, level: float = 0.95, *, profile: bool = False) -> Any:
