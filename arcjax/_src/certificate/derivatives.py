@@ -12,7 +12,7 @@ from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import computed_once
 from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Candidate
-from arcjax._src.core.oracle import Oracle
+from arcjax._src.core.oracle import Lagrangian, Oracle
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.work import Work
@@ -65,13 +65,13 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
         work = Work(products=x.size).plus(models.hessian_cost(x, smooth))
 
     multipliers = in_unit(candidate.multipliers, unit)
+    if problem.constrained and smooth and has_matrices(problem, x):
+        return _of_lagrangian(scaled, x, multipliers, unit)
     if known is not None:
         value, objective_gradient = known[0].value, known[0].gradient
     else:
         _, value, objective_gradient, *_ = scaled.oracle.first_order(x)
-    if problem.constrained and problem.outer is None:
-        # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
-        multipliers = xp.where(xp.all(objective_gradient == 0), 0, multipliers)
+    multipliers = _without_noise(problem, multipliers, objective_gradient)
     gradient_at = Partial(Oracle.lagrangian_gradient, scaled.oracle, multipliers)
     if not problem.constrained:
         gradient_at = Partial(Oracle.gradient, scaled.oracle)
@@ -107,6 +107,38 @@ def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Deriva
     count = rows.products + spreads * xp.minimum(rows.products, ROW_PROBES)
     work = Work(products=count) if smooth else Work(0, count, count)
     return first(gradient, rows.diagonal, spread, None, work)
+
+
+def _without_noise(problem: Problem, multipliers: Array, objective_gradient: Array) -> Array:
+    """Where ∇f = 0, zero multipliers are exact, and a method's are noise."""
+    if not problem.constrained or problem.outer is not None:
+        return multipliers
+    return xp.where(xp.all(objective_gradient == 0), 0, multipliers)
+
+
+def _of_lagrangian(
+    problem: Problem, x: Array, multipliers: Array, unit: Array | float
+) -> Derivatives:
+    """All come from the query that a dense step asks, so the host driver traces nothing new."""
+
+    def images(multipliers: Array, x: Array) -> tuple[Lagrangian, Array, Array]:
+        return problem.oracle.lagrangian_images(x, xp.ones((), x.dtype), multipliers, None)
+
+    multipliers = _without_noise(problem, multipliers, images(multipliers, x)[0].gradient)
+    at, hessian, columns = images(multipliers, x)
+    curvature = Curvature((finite_or_zero(hessian),))
+    return Derivatives(
+        unit,
+        at.value,
+        at.gradient,
+        multipliers,
+        Full(xp.abs(finite_or_zero(columns.T))),
+        lambda x: images(multipliers, x)[0].lagrangian,
+        at.lagrangian,
+        *_sizes(curvature),
+        curvature,
+        models.hessian_cost(x),
+    )
 
 
 def _of_residuals(problem: Problem, x: Array) -> tuple[Point, Curvature]:
