@@ -22,8 +22,10 @@ def placement_of(arrays: Sequence[Any]) -> Placement:
     for array in arrays:
         if isinstance(array, jax.Array) and array.committed:
             platform = next(iter(array.devices())).platform
-            first = jax.sharding.SingleDeviceSharding(jax.local_devices(backend=platform)[0])
-            return Placement(platform, on_first_device=array.sharding == first)
+            first = jax.local_devices(backend=platform)[0]
+            # A result must keep a mesh's sharding, even if that mesh has one device.
+            named = isinstance(array.sharding, jax.sharding.NamedSharding)
+            return Placement(platform, on_first_device=array.devices() == {first} and not named)
     platform = default_platform()
     if platform == "cpu" or jax.config.values["jax_default_device"] is not None:
         return Placement(platform)
