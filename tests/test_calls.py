@@ -74,9 +74,12 @@ def test_a_vmapped_loop_takes_a_changed_number():
     solved(solve(3.0), [3, 9])
 
 
-def test_the_pattern_of_a_complex_modulus_and_sign():
+@pytest.mark.parametrize("cosine", [lambda z: z.real / jnp.abs(z), lambda z: jnp.sign(z).real])
+def test_the_pattern_of_a_complex_modulus_and_sign(cosine):
+    if jax.grad(lambda a: cosine(jax.lax.complex(a, 1.0)))(1.0) == 0:
+        pytest.skip("This JAX gives a complex sign no slope.")
     target = np.random.default_rng(0).uniform(2, 5, (2, 40))
-    cosines = lambda x: jnp.sign(jax.lax.complex(*x)).real - 0.8
+    cosines = lambda x: cosine(jax.lax.complex(*x)) - 0.8
     result = arcjax.minimize(lambda x: jnp.sum((x - target) ** 2), np.ones((2, 40)), eq=cosines)
     solved(result, np.outer([0.8, 0.6], [0.8, 0.6] @ target))
 

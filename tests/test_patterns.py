@@ -89,6 +89,8 @@ def test_a_pattern_holds_every_entry(name):
     function = (EXACT | COVERED)[name]
     graphs = (trace("f", part, X).graph for part in (jnp.sum, function))
     found = [pattern.toarray() for pattern in find_patterns(SIZE, False, *graphs)]
+    # JAX 0.10 cannot take a ref's Jacobian itself.
+    function = jnp.square if function is through_a_ref else function
     hessians, jacobian = jax.jit(lambda x: (jax.hessian(function)(x), jax.jacfwd(function)(x)))(X)
     true = [np.any(hessians != 0, axis=0) | np.eye(SIZE, dtype=bool), jacobian != 0]
     for pattern, entries in zip(found, true, strict=True):
