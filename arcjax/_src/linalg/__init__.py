@@ -16,6 +16,9 @@ Operator = Callable[[Array], Array]
 
 # XLA splits a longer sum in stages, which it cannot fuse.
 LONGEST_FUSED = 32
+# OpenBLAS shares a longer inner product among threads. On a busy machine, waiting for them takes a
+# hundred times as long as the product does.
+LONGEST_UNTHREADED = 10_000
 # Products of this many terms cost less than the call to a library, as do Gram matrices of few rows.
 SMALL_PRODUCT, FEW_ROWS = 4096, 8
 
@@ -31,7 +34,7 @@ def tiny(array: Any) -> float:
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis. XLA fuses a short sum with whatever produced it."""
     if running.host is not None and b.ndim == 1 and a.shape[-1:] == b.shape:
-        return a @ b
+        return xp.einsum("i,i", a, b) if a.ndim == 1 and b.size > LONGEST_UNTHREADED else a @ b
     if a.ndim == 2 and b.ndim == 1 and b.size > LONGEST_FUSED:
         return a @ b
     return xp.sum(a * b, axis=-1)
