@@ -13,6 +13,11 @@ from jax.extend import core
 known_platform: Any = jax.make_user_context(None)
 
 
+def setting(name: str) -> Any:
+    """One of JAX's. Reading `jax.config.values` would build a table of them all each time."""
+    return getattr(jax.config, name)
+
+
 @contextlib.contextmanager
 def own_modes() -> Iterator[None]:
     """A user's rules of promotion are for the user's code, which is traced outside this."""
@@ -26,7 +31,7 @@ def full_precision() -> Any:
 
 
 def has_chosen_precision() -> bool:
-    return jax.config.values["jax_default_matmul_precision"] is not None
+    return setting("jax_default_matmul_precision") is not None
 
 
 def users_precision() -> Any:
@@ -35,7 +40,7 @@ def users_precision() -> Any:
 
 def default_platform() -> str:
     """Where JAX runs a program whose arrays are committed to no device."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = setting("jax_default_device")
     if chosen is None or isinstance(chosen, str):
         chosen = jax.local_devices(backend=chosen)[0]
     return chosen.platform
@@ -54,4 +59,4 @@ def is_outermost() -> bool:
 
 
 def debugs_nans() -> bool:
-    return jax.config.values["jax_debug_nans"]
+    return setting("jax_debug_nans")

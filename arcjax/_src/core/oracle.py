@@ -71,12 +71,12 @@ class Oracle:
         count = lambda function: 0 if function is None else output_size(function, x)
         return count(self.eq), count(self.ineq)
 
-    @query
     def total(self, x: Array) -> tuple[Array, Array]:
         """The sum of all values, and its gradient. They are finite if all of their terms are."""
-        return jax.value_and_grad(lambda y: jnp.sum(self.values(y)) + jnp.sum(self.constraints(y)))(
-            x
-        )
+        if self.squares or self.eq is not None or self.ineq is not None:
+            return autodiff.value_and_grad(Partial(_sum_of_values, self), x)
+        point = self.first_order(x)  # The first pass asks the same query.
+        return point.value, point.gradient
 
     # These give derivatives of the objective.
 
@@ -93,6 +93,8 @@ class Oracle:
         return jax.grad(self.objective)(x)
 
     def slope(self, x: Array, direction: Array) -> Array:
+        if running.host is not None:  # A gradient costs less than one more trace.
+            return dot(self.gradient(x), direction)
         return autodiff.jvp(Partial(Oracle.objective, self), (x,), (direction,))[1]
 
     def second_order(self, x: Array) -> tuple[Point, Callable[[], Array]]:
@@ -234,6 +236,10 @@ class Oracle:
 @query
 def _product(operator_at: Callable[[Array], Operator], x: Array, vector: Array) -> Array:
     return operator_at(x)(vector)
+
+
+def _sum_of_values(oracle: Oracle, x: Array) -> Array:
+    return jnp.sum(oracle.values(x)) + jnp.sum(oracle.constraints(x))
 
 
 def _scaled_gradient(oracle: Oracle, x: Array, inverse: Array | float, step: Array) -> Array:

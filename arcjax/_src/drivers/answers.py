@@ -13,6 +13,7 @@ import jax
 import jax.core
 import numpy as np
 
+from arcjax._src.backend.config import full_precision
 from arcjax._src.backend.namespace import in_jax
 from arcjax._src.drivers.default_precision import default_on_cpu
 from arcjax._src.linalg.precision import Precision
@@ -28,6 +29,8 @@ DISPATCH_SECONDS = 3e-5
 UNIT_SECONDS = 5e-10
 # A query is taken to be asked at least this often, so a large one is compiled at once.
 LEAST_RUNS = 8
+# Even the shortest sleep would outlast a small solve, so a wait polls for this long first.
+SPIN_SECONDS = 1e-3
 
 
 class Answer:
@@ -90,7 +93,9 @@ class Answer:
             self._credit -= max(program.extra_seconds - DISPATCH_SECONDS, 0)
             self._numpy = program if self._credit > 0 else None
         else:
-            outputs = self._compiled(*self._constants, *arrays)
+            # The trace has fixed its precisions, but `jit` would compile again for each default.
+            with full_precision():
+                outputs = self._compiled(*self._constants, *arrays)
             if interruptible:
                 wait_for(outputs[0])
         return Packed(list(map(to_numpy, outputs, self._dtypes)), self._rest).unpack()
@@ -116,5 +121,5 @@ def wait_for(array: Any) -> None:
     began = time.monotonic()
     while not isinstance(array, jax.core.Tracer) and not array.is_ready():
         waited = time.monotonic() - began
-        # Even the shortest sleep would outlast a small solve, so at first it only yields.
-        time.sleep(min(waited / 50, 0.002) if waited > 0.005 else 0)
+        if waited > SPIN_SECONDS:
+            time.sleep(min(waited / 50, 0.002))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.backend import checks
+from arcjax._src.backend.config import setting
 from arcjax._src.backend.control import same_types
 from arcjax._src.core.oracle import Oracle
 from arcjax._src.drivers.answers import Answer
@@ -33,8 +34,9 @@ COMPILE_SECONDS_PER_OPERATION = 2e-3
 # A solve is taken to make at least this many trips of all its loops, so a large one is compiled at
 # once.
 LEAST_TRIPS = 60
-# A compiled loop returns to Python about this often, in seconds. That changes none of its steps.
-PAUSE_SECONDS = 0.3
+# A compiled loop returns to Python about this often, in seconds. That changes none of its steps,
+# but each return copies the state and allocates the workspace again.
+PAUSE_SECONDS = 1.0
 # Steps may grow dearer, so a stretch has at most this many times as many as the last.
 STRETCH_GROWTH = 8
 # An interrupted call returns its result only if it has run for this many seconds. Otherwise Ctrl-C
@@ -129,7 +131,7 @@ class Host:
         rest = structure, tuple(others)
         key = question, rest, *kinds
         if (found := self.record.answers.get(key)) is None:
-            shared = key, jax.config.values["jax_enable_x64"]
+            shared = key, setting("jax_enable_x64")
             if (found := _shared.get(shared)) is None:
                 unpacked = lambda *tracers: question(*Packed(list(tracers), rest).unpack())
                 types = [jax.ShapeDtypeStruct(array.shape, array.dtype) for array in arrays]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.extend.backend
 
-from arcjax._src.backend.config import default_platform, is_outermost
+from arcjax._src.backend.config import default_platform, is_outermost, setting
 
 
 class Placement(NamedTuple):
@@ -27,6 +27,6 @@ def placement_of(arrays: Sequence[Any]) -> Placement:
             named = isinstance(array.sharding, jax.sharding.NamedSharding)
             return Placement(platform, on_first_device=array.devices() == {first} and not named)
     platform = default_platform()
-    if platform == "cpu" or jax.config.values["jax_default_device"] is not None:
+    if platform == "cpu" or setting("jax_default_device") is not None:
         return Placement(platform)
     return Placement(platform, movable="cpu" in jax.extend.backend.backends())

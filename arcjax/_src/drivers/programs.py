@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from arcjax._src.backend import checks, meshes
-from arcjax._src.backend.config import is_outermost, known_platform, own_modes
+from arcjax._src.backend.config import is_outermost, known_platform, own_modes, setting
 from arcjax._src.backend.namespace import in_jax, on_host
 from arcjax._src.drivers.answers import Answer
 from arcjax._src.drivers.host import Host, Record
@@ -186,7 +186,7 @@ class Program:
 
         with self._placed(), shown, known_platform("cpu"), own_modes():
             arrays = list(map(_for_host, call.arrays, types))
-            key = types, jax.config.values["jax_enable_x64"]
+            key = types, setting("jax_enable_x64")
             if key not in self._prepared:
                 self._prepared[key] = Answer(prepare, types, once=True)
             with on_host(host, dtype):

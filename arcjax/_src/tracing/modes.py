@@ -3,6 +3,7 @@
 A `while_loop` has no reverse rule, and a `custom_vjp` no forward one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -90,19 +91,33 @@ def _transposed_pullback(function: Function, index: int) -> Function:
 
 
 def with_both_modes(function: Function) -> Function:
-    """The same function, whose derivatives of every order go through the mode that it has."""
+    """The same function, whose derivatives of every order go through the mode that it has.
+
+    An ODE solver's own rules take seconds to trace, so each Jacobian is tried and traced once.
+    """
+    has_mode: dict[tuple[int, bool], bool] = {}
+
+    @functools.cache
+    def jacobian(index: int, forward: bool) -> Function:
+        return jax.jit(_jacobian(function, index, forward), inline=True)
+
+    @functools.cache
+    def completed_jacobian(index: int, forward: bool) -> Function:
+        return with_both_modes(jacobian(index, forward))
 
     def term(values: tuple[Any, ...], index: int, tangent: Array, value: Array) -> Array:
-        forward, reverse = (
-            _works(_jacobian(function, index, mode), *values) for mode in (True, False)
-        )
+        for mode in (True, False):
+            if (index, mode) not in has_mode:
+                has_mode[index, mode] = _works(jacobian(index, mode), *values)
+        forward = has_mode[index, True]
+        reverse = has_mode[index, False]
         if forward and reverse:
             return autodiff.jvp(_of_one(function, values, index), (values[index],), (tangent,))[1]
         if reverse and value.size > 1 and value.size * tangent.size > MOST_ENTRIES:
             push = _transposed_pullback(function, index)
             if _works(push, tangent, *values):
                 return push(tangent, *values)
-        matrix = with_both_modes(_jacobian(function, index, forward))(*values)
+        matrix = completed_jacobian(index, forward)(*values)
         return jnp.real(matrix @ tangent.ravel()).reshape(value.shape).astype(value.dtype)
 
     @own_modes()
