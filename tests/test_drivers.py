@@ -129,6 +129,19 @@ def test_a_users_part_sees_numbers():
     close(seen[1:], result.history.sigma[:-1])
 
 
+def test_a_long_solve_with_a_part_that_differentiates_soon_leaves_the_host():
+    on_host = []
+
+    def short_step(gradient, product, sigma):
+        on_host.append(not isinstance(gradient, jax.core.Tracer))
+        return -gradient / product(jnp.ones(1)) / 50
+
+    method = arcjax.ARp.as_published(2, subproblem=short_step)
+    result = arcjax.minimize(lambda x: (x - 1) ** 2, 0.0, method=method, tol=1e-8)
+    solved(result, 1)
+    assert result.stats.steps > 800 and 0 < sum(on_host) < 100
+
+
 def test_data_sets_of_many_lengths_share_a_program_unless_the_model_counts_rows():
     def fits(model):
         for rows in (10, 13, 17, 22):

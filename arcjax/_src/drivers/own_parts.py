@@ -11,6 +11,8 @@ from arcjax._src.tracing.packing import Packed
 
 # JAX takes about this long over a small part, operation by operation.
 PART_SECONDS = 1e-3
+# A part that is given the model or its products also differentiates the objective in that way.
+DIFFERENTIATING_SECONDS = 3e-2
 
 
 class _Code:
@@ -34,7 +36,8 @@ class OwnPart:
     def __call__(self, *arguments: Any) -> Any:
         if (host := running.host) is None:
             return self._packed.unpack()(*arguments)
-        host.lose(PART_SECONDS)
+        differentiates = any(map(callable, arguments))
+        host.lose(DIFFERENTIATING_SECONDS if differentiates else PART_SECONDS)
         on_device = lambda a: jnp.asarray(a) if isinstance(a, np.ndarray | np.generic) else a
         on_host = lambda a: xp.asarray(a) if isinstance(a, jax.Array) else a
         part, arguments = jax.tree.map(on_device, (self._packed.unpack(), arguments))
