@@ -49,8 +49,9 @@ def regression():
         fit = PoissonRegressor(alpha=1e-5, fit_intercept=False, solver="newton-cholesky", tol=tol)
         return fit.fit(*wide).coef_
 
+    ours = jax.jit(lambda w, data: arcjax.minimize(loss, w, data).x)
     solvers = {
-        "arcjax": lambda w: arcjax.minimize(loss, w, data).x,
+        "arcjax": lambda w: ours(w, data),
         "scikit-learn Newton": lambda _: theirs(1e-4),
     }
     least, start = loss(theirs(1e-10), *wide), np.zeros(size, np.float32)
