@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 from helpers import close, compilations, output_of, rosenbrock, solved, start_python
 
 import arcjax
+from arcjax._src.backend import blas
 from arcjax._src.drivers import host, programs
 from arcjax._src.tracing import numpy_rules
 
@@ -140,6 +142,19 @@ def test_a_long_solve_with_a_part_that_differentiates_soon_leaves_the_host():
     result = arcjax.minimize(lambda x: (x - 1) ** 2, 0.0, method=method, tol=1e-8)
     solved(result, 1)
     assert result.stats.steps > 800 and 0 < sum(on_host) < 100
+
+
+def test_blas_gets_its_threads_back_after_solves_that_overlap():
+    threads = lambda: {p["filepath"]: p["num_threads"] for p in threadpoolctl.threadpool_info()}
+    with threadpoolctl.threadpool_limits(2):
+        before = threads()
+        first, second = blas.threads_for(3), blas.threads_for(3)
+        first.__enter__()
+        second.__enter__()
+        first.__exit__(None, None, None)
+        assert threads() != before
+        second.__exit__(None, None, None)
+        assert threads() == before
 
 
 def test_data_sets_of_many_lengths_share_a_program_unless_the_model_counts_rows():

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from arcjax._src.backend import checks, meshes
+from arcjax._src.backend import blas, checks, meshes
 from arcjax._src.backend.config import is_outermost, known_platform, own_modes, setting
 from arcjax._src.backend.namespace import in_jax, on_host
 from arcjax._src.drivers.answers import Answer
@@ -189,7 +189,7 @@ class Program:
             key = types, setting("jax_enable_x64")
             if key not in self._prepared:
                 self._prepared[key] = Answer(prepare, types, once=True)
-            with on_host(host, dtype):
+            with on_host(host, dtype), blas.threads_for(size):
                 prepared = self._prepared[key](arrays)
                 host.hold(prepared)
                 output = job.proceed(prepared, *call.tree(arrays))
