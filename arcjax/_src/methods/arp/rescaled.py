@@ -57,10 +57,11 @@ class Rescaled(Algorithm):
         size = power_of_two(largest(point.residual))
         return computed_once(xp.where(precision.safe_squares(point.value), 1, size))
 
-    def reconsider(self, state: State) -> State:
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
         scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)
-        anew = scaled.init(inner.point.x, None)
-        return State(state.unit * change, select(change != 1, anew, scaled.reconsider(inner)))
+        anew = scaled.init(x, None)
+        kept = scaled.reconsider(inner, x, moved)
+        return State(state.unit * change, select(change != 1, anew, kept))
 
     def report(self, state: State) -> Report:
         report = self.in_unit(state.unit).report(state.inner)
