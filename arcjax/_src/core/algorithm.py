@@ -143,8 +143,5 @@ class Algorithm(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def reconsider(self, state: Any, x: Array, moved: Array) -> Any:
-        """The state from which to go on at x, after a pause or the certificate's refusal.
-
-        x is the current point, unless the certificate has `moved` to a lower one.
-        """
+    def reconsider(self, state: Any) -> Any:
+        """The state from which to go on after a pause, or after the certificate's refusal."""

@@ -92,12 +92,10 @@ class Oracle:
             return self.first_order(x).gradient
         return jax.grad(self.objective)(x)
 
-    def trial(self, x: Array, jacobian_known: bool) -> Point:
-        """As `first_order`. If a step has asked for a small Jacobian, the host reuses that query."""
-        if running.host is None or not jacobian_known or x.size > HOST_FORWARD_UP_TO:
-            return self.first_order(x)
-        residual, rows = self.residuals_and_jacobian(x)
-        return Point(x, dot(residual, residual) / 2, dot(rows, residual), residual)
+    def slope(self, x: Array, direction: Array) -> Array:
+        if running.host is not None:  # A gradient costs less than one more trace.
+            return dot(self.gradient(x), direction)
+        return autodiff.jvp(Partial(Oracle.objective, self), (x,), (direction,))[1]
 
     def second_order(self, x: Array) -> tuple[Point, Callable[[], Array]]:
         """The point, and a function that forms its Hessian."""

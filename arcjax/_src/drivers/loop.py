@@ -12,11 +12,9 @@ from jax import Array
 from arcjax._src.backend.arrays import overwritten
 from arcjax._src.backend.control import as_arrays, cond, in_any_lane, same_types, select, while_loop
 from arcjax._src.backend.namespace import running, xp
-from arcjax._src.certificate.levelling import Drift, runs_off
+from arcjax._src.certificate.conditions import certify
 from arcjax._src.certificate.path import Path
-from arcjax._src.certificate.verdict import Verdict, certify
 from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution, first_status
-from arcjax._src.core.checks import Check
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.status import PROPOSED, RUNNING, Status
 from arcjax._src.core.work import Work
@@ -24,14 +22,6 @@ from arcjax._src.drivers.starts import Found
 from arcjax._src.drivers.stragglers import while_going
 
 HISTORY_BYTES = 2**27
-# A solve is given up after the certificate has found this many points in a row that only the slopes
-# show to be lower.
-MOST_UNSEEN = 30
-# The certificate may take this share of the products that the solve has, and at least so many: of a
-# costly function, and of a cheap one.
-PRODUCTS_SHARE = 0.25
-FEW_PRODUCTS = 20
-MANY_PRODUCTS = 200
 _SHOWN = ("fun", "optimality", "violation", "sigma")  # in the order of `Iterate`
 
 Observer = Callable[[dict[str, Any], Array], Array]
@@ -52,7 +42,6 @@ class Carry(NamedTuple):
     stopped: Any
     history: Rows | None
     path: Path | None
-    drift: Drift | None
 
     @property
     def work(self) -> Work:
@@ -81,14 +70,15 @@ def _record(history: Rows, counts: Array, report: Report, judged: Judged, steppe
     return {name: overwritten(column, row, entries[name]) for name, column in history.items()}
 
 
+def _if_wanted(wanted: Array, test: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
+    granted, counts = cond(in_any_lane(wanted), test, lambda: (xp.array(False), Work().stacked()))
+    return granted, wanted * counts
+
+
 class Run(NamedTuple):
     carry: Carry
     status: Array  # as of the last proposal
     refused: Array  # f at the last point that the certificate refused
-    unseen: Array  # its refusals since f was last seen to fall
-    refusals: Array
-    check: Array  # the one that refused last
-    suspects: Array | None  # the variables that it blamed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,18 +102,13 @@ class Loop:
             None if self.observe is None and self.stop is None else False,
             _blank_history(algorithm.report(state), self.rows) if self.rows else None,
             Path.starting(x, carried) if algorithm.proposes else None,
-            Drift.starting(self.problem, x) if algorithm.proposes else None,
         )
-        none = xp.int32(0)
-        nobody = xp.zeros(x.size, bool) if algorithm.proposes else None
-        unknown = xp.full((), xp.nan, x.dtype)
-        return as_arrays(Run(carry, xp.int32(RUNNING), unknown, none, none, none, nobody))
+        return as_arrays(Run(carry, xp.int32(RUNNING), xp.full((), xp.nan, x.dtype)))
 
     def advance(self, carry: Carry) -> Carry:
         """One pass."""
         history = carry.history
         path = carry.path
-        drift = carry.drift
         stopped = carry.stopped
         first = carry.work.evaluations == 0
         state, judged, spent = self.algorithm.step(
@@ -137,11 +122,8 @@ class Loop:
             path = path.through(report.x, report.fun, first)
         if history is not None:
             history = _record(history, counts, report, judged, spent.stepped)
-        if path is not None and drift is not None:
-            drift = drift.after(self.problem, path, report.x, report.fun)
-        unpaused = True if drift is None else ~drift.due
         if stopped is None:
-            return Carry(state, counts, going & unpaused, stopped, history, path, drift)
+            return Carry(state, counts, going, stopped, history, path)
         shown = {"step": steps, "x": report.x}
         shown = shown | {name: xp.asarray(getattr(report, name), report.x.dtype) for name in _SHOWN}
         shown = shown | {"accepted": judged.accepted}
@@ -158,77 +140,46 @@ class Loop:
             point = shown.pop("x")
             stopped = stopped | self.observe(shown | passed | {"limit": self.max_steps}, point)
             going = going & ~stopped
-        return Carry(state, counts, going & unpaused, stopped, history, path, drift)
+        return Carry(state, counts, going, stopped, history, path)
 
     def examined(self, run: Run, carry: Carry) -> Run:
-        """With the certificate's answer to whatever the passes have paused for.
+        """With the certificate's answer to any proposal that the passes have ended with.
 
-        The solve goes on from any lower point that the certificate has found. Without one it goes
-        on from the refused point, unless the last refused one was as low.
+        The solve goes on from a refused point, unless the last refused one was as low.
         """
-        algorithm = self.algorithm
+        problem, algorithm = self.problem, self.algorithm
         state = carry.state
-        report = algorithm.report(state)
+        path = carry.path
+        assert path is not None
+        value = algorithm.report(state).fun
         restarts = algorithm.restarts(state)
         proposed = (state.status == PROPOSED) & ~xp.asarray(restarts)
-        verdict = self._verdict(carry, proposed)
-        precision = self.problem.precision
-        fall = run.refused - report.fun
-        stuck = (fall <= precision.noise(report.fun)) | precision.about_to_underflow(fall)
-        unseen = xp.where(proposed, stuck * (run.unseen + 1), run.unseen)
-        refusals = run.refusals + proposed
-        status = first_status(
-            (verdict.check >= Check.RUN_OFF, Status.NO_MINIMIZER),
-            (restarts, RUNNING),
-            (~proposed, state.status),
-            (verdict.check == Check.NONE, Status.CONVERGED),
-            (unseen > verdict.refuted * MOST_UNSEEN, Status.PRECISION_LIMIT),
-        )
-        # A method may propose again without a step, so refusals have a limit of their own.
-        spare = xp.maximum(carry.work.steps, refusals - 1) < self.max_steps
-        going = (status == RUNNING) & spare
-        if carry.stopped is not None:
-            going = going & ~carry.stopped
+        precision = problem.precision
+        fall = run.refused - value
+        stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
+        candidate = algorithm.candidate(state)
 
-        def reconsidered() -> Any:
-            x = xp.where(verdict.refuted, verdict.point, report.x)
-            return same_types(algorithm.reconsider(state, x, verdict.refuted), state)
-
-        carry = carry._replace(
-            state=cond(going & (state.status != RUNNING), reconsidered, lambda: state),
-            counts=carry.counts + verdict.counts,
-            going=going,
-            drift=carry.drift and carry.drift.renewed(),
-        )
-        refused = xp.where(proposed, report.fun, run.refused)
-        following = Run(carry, status, refused, unseen, refusals, verdict.check, verdict.suspects)
-        return same_types(following, run)
-
-    def _verdict(self, carry: Carry, proposed: Array) -> Verdict:
-        problem = self.problem
-        path = carry.path
-        drift = carry.drift
-        assert path is not None
-        report = self.algorithm.report(carry.state)
-        none = Verdict.none(report.x)
-        least = FEW_PRODUCTS if problem.cost.matters else MANY_PRODUCTS
-        budget = xp.maximum(carry.work.products // int(1 / PRODUCTS_SHARE), least)
-
-        def certified() -> Verdict:
-            candidate = self.algorithm.candidate(carry.state)
-            verdict = certify(problem, self.algorithm.goal, candidate, path, budget, proposed)
-            return same_types(verdict, none)
+        def test() -> tuple[Array, Array]:
+            granted, work = certify(problem, algorithm.goal, candidate, path, stuck)
+            return granted, work.stacked()
 
         # For a cheap function, a branch would cost a compiled solve more than it saves.
         always = running.host is None and not problem.cost.matters
-        verdict = certified() if always else cond(in_any_lane(proposed), certified, lambda: none)
-        verdict = select(proposed, verdict, none)
-        if drift is None:
-            return verdict
-        suspects, count = runs_off(problem, path, drift, report.x, report.fun)
-        ends = xp.any(suspects) & (carry.state.status == RUNNING)
-        verdict = select(ends, none._replace(check=xp.int32(Check.RUN_OFF), suspects=suspects), verdict)
-        return verdict._replace(counts=verdict.counts + Work(0, count, count).stacked())
+        granted, spent = test() if always else _if_wanted(proposed, test)
+        status = first_status(
+            (restarts, RUNNING),
+            (~proposed, state.status),
+            (granted, Status.CONVERGED),
+            (stuck, Status.PRECISION_LIMIT),
+        )
+        again = (status == RUNNING) & (state.status != RUNNING)
+        again = again & (carry.work.steps < self.max_steps)
+        if carry.stopped is not None:
+            again = again & ~carry.stopped
+        state = cond(again, lambda: same_types(algorithm.reconsider(state), state), lambda: state)
+        counts = carry.counts + proposed * spent
+        carry = carry._replace(state=state, counts=counts, going=again | carry.going)
+        return Run(carry, status, xp.where(proposed, value, run.refused))
 
     def reviewed(self, run: Run, carry: Carry) -> Run:
         """On the host, the run after a pass that gave this carry."""
@@ -265,10 +216,8 @@ class Loop:
             status=status,
             fun=xp.where(valid, solution.fun, xp.nan),
             optimality=xp.where(valid, solution.optimality, xp.nan),
+            carried=solution.carried | ({} if end.path is None else end.path._asdict()),
         )
-        if end.path is not None:
-            found = {"check": run.check, "suspects": run.suspects}
-            solution = solution._replace(carried=solution.carried | end.path._asdict() | found)
         history = end.history
         if history is not None:  # The last row takes in the certificate's work.
             history = history | {"stats": overwritten(history["stats"], end.work.steps, end.counts)}

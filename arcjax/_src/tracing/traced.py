@@ -55,7 +55,6 @@ class Traced:
     cost: Cost = static()
     smoothness: int = static()  # how many derivatives exist, counted up to 2
     cusps: bool = static()  # whether a slope can be infinite where the value is not
-    flattens: bool = static()  # whether it holds a function that nears a limit faster than any power
 
     @property
     def graph(self) -> Graph:
@@ -108,7 +107,6 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
         return structure.unflatten(jaxprs.evaluate(jaxpr, *values[count:], *values[:count]))
 
     cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
-    flattens = jaxprs.mentions(jaxpr, primitives.FLATTENING)
     graph = Graph(jaxpr, stand_ins)
     cost = cost_of(closed)
     known = modes.are_all_known(jaxpr)
@@ -126,7 +124,7 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
         return object()
 
     if not smooth or known or modes.has_all_modes(program, *like, *constants):
-        return Traced(constants, Code(program, graph, key), cost, 2, cusps, flattens)
+        return Traced(constants, Code(program, graph, key), cost, 2, cusps)
     completed = modes.with_both_modes(program)
     smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
@@ -134,4 +132,4 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
             f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
             "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, Code(completed, graph, object), cost, smoothness, cusps, flattens)
+    return Traced(constants, Code(completed, graph, object), cost, smoothness, cusps)

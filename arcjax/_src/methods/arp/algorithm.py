@@ -208,9 +208,10 @@ class Regularization(Algorithm):
             progress=Progress.none(state.sigma),
         )
 
-    def reconsider(self, state: State, x: Array, moved: Array) -> State:
-        progress = Progress.none(state.sigma)._replace(wary=~moved)
-        return self.restart(state, x)._replace(sigma=xp.zeros_like(state.sigma), progress=progress)
+    def reconsider(self, state: State) -> State:
+        return self.restart(state, state.point.x)._replace(
+            sigma=xp.zeros_like(state.sigma), progress=Progress.none(state.sigma, wary=True)
+        )
 
     def report(self, state: State) -> Report:
         point = state.point

@@ -57,11 +57,10 @@ class Rescaled(Algorithm):
         size = power_of_two(largest(point.residual))
         return computed_once(xp.where(precision.safe_squares(point.value), 1, size))
 
-    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+    def reconsider(self, state: State) -> State:
         scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)
-        anew = scaled.init(x, None)
-        kept = scaled.reconsider(inner, x, moved)
-        return State(state.unit * change, select(change != 1, anew, kept))
+        anew = scaled.init(inner.point.x, None)
+        return State(state.unit * change, select(change != 1, anew, scaled.reconsider(inner)))
 
     def report(self, state: State) -> Report:
         report = self.in_unit(state.unit).report(state.inner)

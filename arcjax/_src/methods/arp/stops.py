@@ -34,9 +34,9 @@ class Progress(NamedTuple):
     wary: Array  # the certificate has refused a point, so only a stall proposes another
 
     @staticmethod
-    def none(like: Array) -> "Progress":
+    def none(like: Array, wary: bool = False) -> "Progress":
         far, no = xp.full_like(like, xp.inf), xp.array(False)
-        return Progress(xp.int32(0), far, far, no, no, no)
+        return Progress(xp.int32(0), far, far, no, no, xp.array(wary))
 
 
 class Review(NamedTuple):

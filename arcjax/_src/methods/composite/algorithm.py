@@ -72,8 +72,8 @@ class ProxLinear(Algorithm):
             status=xp.int32(RUNNING), trial=x, fresh=xp.array(True), idle=xp.int32(0)
         )
 
-    def reconsider(self, state: State, x: Array, moved: Array) -> State:
-        anew = self.restart(state, x)
+    def reconsider(self, state: State) -> State:
+        anew = self.restart(state, state.point.x)
         return anew._replace(sigma=0 * state.sigma, scale=0 * state.scale)
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jax import Array
 
-from arcjax._src.backend.control import cond, same_types, select
+from arcjax._src.backend.control import cond, same_types
 from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution
 from arcjax._src.core.problem import Goal
@@ -106,7 +106,7 @@ class Interior(Algorithm):
         state = _when(kind == Pass.START, lambda s: phases.start(setting, s, matrices), state)
         return phases.with_fallback(setting, phases.with_room_in_the_funnel(setting, state))
 
-    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+    def reconsider(self, state: State) -> State:
         zero, controls = 0 * state.optimality, state.controls
         controls = controls._replace(
             sigma=xp.minimum(controls.sigma, phases.FIRST_SIGMA),
@@ -114,11 +114,10 @@ class Interior(Algorithm):
             shift=zero,
             forgetting=1.0,
         )
-        iterate = select(moved, warm_start.moved_to(self.setting, state, x), state.iterate)
         return state._replace(
             status=xp.int32(RUNNING),
             kind=Pass.TAKE,
-            proposal=state.proposal._replace(iterate=iterate),
+            proposal=state.proposal._replace(iterate=state.iterate),
             controls=controls,
             progress=no_progress(zero),
         )

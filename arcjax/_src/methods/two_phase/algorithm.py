@@ -105,9 +105,9 @@ class TwoPhase(Algorithm):
         work = work._replace(evaluations=new, gradients=new * work.gradients)
         return state._replace(status=status, inner=inner), judged, work.plus(surveyed)
 
-    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+    def reconsider(self, state: State) -> State:
         """Begin the stages again from here, with new scales."""
-        w = xp.where(moved, self.schedule.form.with_slacks(x), state.inner.point.x)
+        w = state.inner.point.x
         return state._replace(
             status=xp.int32(RUNNING),
             inner=self._inner(state.stage, state.scales, w).restart(state.inner, w),
