@@ -12,6 +12,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import arcjax
+from arcjax._src.backend.config import own_modes
+from arcjax._src.backend.namespace import on_host
+from arcjax._src.certificate import path as paths
+from arcjax._src.certificate.verdict import certify
+from arcjax._src.core.algorithm import Candidate
+from arcjax._src.core.problem import Goal
+from arcjax._src.drivers.host import Host, Record
 
 ROOT = Path(__file__).parent.parent
 
@@ -27,6 +34,16 @@ def close(actual, expected, tolerance=1e-8):
 def solved(result, x, tolerance=1e-8):
     assert result.success, result.message
     close(result.x, x, tolerance)
+
+
+@own_modes()
+def verdict_at(problem, x, origin, multipliers=(), farthest=0.0, dtype=float, budget=200):
+    """The certificate's, for a point that was reached from `origin`."""
+    x, origin, multipliers = (np.asarray(v, dtype) for v in (x, origin, multipliers))
+    with on_host(Host(Record(), x.size, x.dtype, stays=True), x.dtype):
+        path = paths.Path.starting(origin, None).through(x, problem.oracle.objective(origin), True)
+        path = path._replace(extent=np.maximum(path.extent, farthest))
+        return certify(problem, Goal(), Candidate(x, multipliers), path, budget, np.True_)
 
 
 def heating(side):

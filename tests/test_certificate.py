@@ -4,28 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, rosenbrock, solved
+from helpers import close, rosenbrock, solved, verdict_at
 
 import arcjax
 from arcjax import ARC, Status, curve_fit, least_squares, minimize
-from arcjax._src.backend.config import own_modes
-from arcjax._src.certificate.conditions import certify
-from arcjax._src.certificate.path import Path
-from arcjax._src.core.algorithm import Candidate
-from arcjax._src.core.problem import Goal, Problem
+from arcjax._src.core.checks import Check
+from arcjax._src.core.problem import Problem
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets.domains import Bounds
 
 DOUBLE = Precision.of(np.zeros(()))
 
 
-@own_modes()
-def granted(problem, x, origin, multipliers=(), farthest=0.0, dtype=float):
-    x, origin = jnp.asarray(x, dtype), jnp.asarray(origin, dtype)
-    path = Path.starting(origin, None).through(x, problem.oracle.objective(origin), True)
-    path = path._replace(extent=jnp.maximum(path.extent, farthest))
-    candidate = Candidate(x, jnp.asarray(multipliers, dtype))
-    return certify(problem, Goal(), candidate, path, jnp.array(False))[0]
+def granted(*arguments, **keywords):
+    return verdict_at(*arguments, **keywords).check == Check.NONE
 
 
 @pytest.mark.parametrize("farthest", [0.0, 1e12, 1e14, 1e16, 1e30])
@@ -80,7 +72,6 @@ def test_one_wrong_control_is_seen_on_a_fine_mesh():
 def test_one_wrong_entry_is_seen_in_any_units(size):
     """The solution is all ones, with multiplier 2; x[0] is on its bound."""
 
-    @jax.jit
     def verdict(u, multiplier, units, row, scale):
         weights = np.r_[3.0, np.full(size - 1, 2.0)]
         problem = Problem(
@@ -90,7 +81,7 @@ def test_one_wrong_entry_is_seen_in_any_units(size):
             domain=Bounds(units * np.r_[1, np.zeros(size - 1)], units * np.inf),
             eq=lambda x: row * (jnp.sum(x / units) - size)[None],
         )
-        return granted(problem, u * units, 2 * units, multiplier[None] * scale / row)
+        return granted(problem, u * units, 2 * units, [multiplier * scale / row])
 
     random, ones = np.random.default_rng(size), np.ones(size)
     for _ in range(20):
@@ -103,7 +94,6 @@ def test_one_wrong_entry_is_seen_in_any_units(size):
 
 
 def test_a_narrow_valley_and_a_saddle_pass_entry_by_entry_and_are_refused():
-    @jax.jit
     def verdict(x, along):
         f = lambda x: 1 + (x[0] - x[1]) ** 2 + along * (x[0] + x[1] - 2) ** 2
         return granted(Problem(f, False, DOUBLE), x, [0.0, 3.0])
@@ -152,10 +142,10 @@ def test_huge_multipliers_are_no_proof():
         lambda x: 1 + x[0],
         squares=False,
         precision=DOUBLE,
-        domain=Bounds(-jnp.ones(2), jnp.ones(2)),
+        domain=Bounds(-np.ones(2), np.ones(2)),
         eq=lambda x: (x[0] ** 2 + x[1] - 1)[None],
     )
-    assert not jax.jit(lambda: granted(problem, [1e-9, 1], [0.9, -0.9], [0.5e9]))()
+    assert not granted(problem, [1e-9, 1], [0.9, -0.9], [0.5e9])
 
 
 AWKWARD = {

@@ -20,7 +20,7 @@ SOLVES = {
     "dense, with a branch and the certificate": (20, True, {"tol": None}),
     "bounds": (4, True, {"bounds": (0, None)}),
     "published": (4, True, {"method": ARC.as_published(sigma0=1e-3)}),
-    "matrix-free, with the certificate": (70, False, {"tol": None}),
+    "matrix-free, with the certificate": (310, False, {"tol": None}),
     "matrix-free, with bounds": (4, False, {"method": ARC(subproblem=Lanczos()), "bounds": (0, 9)}),
     "published Lanczos": (4, False, {"method": ARC.as_published(subproblem=Lanczos())}),
     "shifts": (4, False, {"method": arcjax.ARCqK()}),

@@ -88,9 +88,13 @@ def test_a_methods_numbers_are_data():
     assert not seen and result.history.sigma[0] == 0.75
 
 
-def test_numpy_is_not_used_where_it_disagrees_with_xla(monkeypatch):
+@pytest.mark.parametrize("leaves", [1, 80])
+def test_numpy_is_not_used_where_it_disagrees_with_xla(monkeypatch, leaves):
     monkeypatch.setitem(numpy_rules._RULES, "sub", lambda _: np.add)
-    solved(arcjax.minimize(lambda x: jnp.sum(jnp.cosh(x - 0.75)), np.full(11, 0.5)), 0.75)
+    total = lambda tree: sum(jnp.sum(jnp.cosh(x - 0.75)) for x in tree)
+    result = arcjax.minimize(total, [np.full(11, 0.5)] * leaves)
+    assert result.success
+    close(result.x, 0.75)
 
 
 def test_a_long_solve_goes_on_compiled_from_where_it_is(monkeypatch):
@@ -114,7 +118,7 @@ def test_many_calls_compile_once_and_an_unusually_long_one_still_ends(monkeypatc
         results = [solve(1.001) for _ in range(30)]
     assert len(seen) == 1
     close([result.x for result in results], 1)
-    monkeypatch.setattr(programs.Program, "steps_if_compiled", 3)
+    monkeypatch.setattr(programs.Program, "effort_if_compiled", 12)
     solved(solve(-1.0), 1)
 
 

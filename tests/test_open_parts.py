@@ -50,7 +50,10 @@ def test_the_default_method_ends_truly_with_a_users_solver():
     bowl = lambda x: jnp.sum(jnp.cosh(x - 1))
     solved(arcjax.minimize(bowl, START, method=ARp(3, model_solver=downhill)), 1)
     uphill = arcjax.minimize(bowl, START, method=ARp(3, model_solver=lambda model: model.slope))
-    assert not uphill.success and np.all(uphill.x == START)
+    solved(uphill, 1)  # The certificate has found each lower point.
+    limited = ARp(3, model_solver=lambda model: model.slope)
+    stuck = arcjax.minimize(bowl, START, method=limited, tol=1e-6)
+    assert not stuck.success and np.all(stuck.x == START)
 
 
 @pytest.mark.parametrize("order", [3, 4])

@@ -48,7 +48,7 @@ class Call(NamedTuple):
     outer: Any = None  # h, in which case `eq` is c and the objective is function + h(c)
     starts: Any = None  # flat rows to solve from, of which the first is `start`
     stop: Callable[..., Any] | None = None
-    pause: Any = None  # the steps after which a compiled solve returns, though it is unfinished
+    pause: Any = None  # the effort at which a compiled solve returns, though it is unfinished
 
 
 def _arguments(args: Any, start: Any, functions: tuple[Any, ...], fitting: bool) -> tuple[Any, ...]:

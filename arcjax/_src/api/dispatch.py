@@ -77,17 +77,24 @@ def _by_best_driver(program: Program, invocation: Invocation, call: Call, keyed:
     hosted = hosted and program.target.platform == "cpu" and forced.get() != "compiled"
     if not hosted or not (program.target.suits_host or forced.get() == "host"):
         return compiled()
-    steps = program.steps_if_compiled
+    effort = program.effort_if_compiled
     # A callback costs a compiled step as much as the host does.
-    if steps is not None and call.monitor is None and forced.get() is None:
+    if effort is not None and call.monitor is None and forced.get() is None:
         if call.pause is not None:
-            call.pause[()] = steps
+            call.pause[()] = effort
         output = compiled()
-        result = _result_in(output)
-        if result is None or call.pause is None or _steps(result, call) < steps:
+        if call.pause is None or not _has_paused(_result_in(output), call):
             return output
     layout = Layout(call.start)
     return program.on_host(invocation, layout.size, layout.dtype)
+
+
+def _has_paused(result: Result | None, call: Call) -> bool:
+    """A user's `stop` gives the same status as a pause, so the effort tells them apart."""
+    if result is None or int(result.status) != Status.STOPPED:
+        return False
+    effort = lambda solved: 0 if solved is None else sum(map(int, jax.tree.leaves(solved.stats)))
+    return effort(result) - effort(call.resume) >= call.pause
 
 
 def _steps(result: Result, call: Call) -> int:

@@ -115,6 +115,7 @@ class Flattener:
             cost=function.cost._replace(width=max(part.cost.width for part in traced)),
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
+            flattens=any(part.flattens for part in traced),
             may_round=not has_chosen_precision(),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
             domain=domain,

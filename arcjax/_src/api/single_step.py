@@ -60,6 +60,9 @@ def single_step(call: Call, sigma: Array, updates: Any, gradient: Any, value: Ar
         # σ belongs to its norm, and the state holds no scale.
         choices = dataclasses.replace(method._choices(problem, x), equilibrates=False)
         algorithm = choices.assemble(problem, Goal(tol=jnp.zeros_like(sigma)))
+        # One step claims no solution, so it needs no certificate.
+        stop = dataclasses.replace(algorithm.stop, shuns_saddles=False)
+        algorithm = dataclasses.replace(algorithm, stop=stop)
         carried, once = {"sigma": sigma}, jnp.int32(1)
         loop = Loop(problem, algorithm, once, rows=2)
         run = default_on_cpu(loop.compiled)(loop.start(x, carried, flat.valid))

@@ -21,6 +21,10 @@ class Host(Protocol):
         """`question(*arguments)`, for a function that only JAX can run."""
         ...
 
+    def trace_of(self, question: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """A `Partial` that repeats, on JAX's arrays, what the question does with such arguments."""
+        ...
+
     def count_trip(self, carried: int) -> None:
         """Take note of one trip of a loop that carries so many arrays."""
         ...

@@ -7,6 +7,7 @@ as leaves of its arguments, and a function among them is a `Partial` and never a
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, dataclass_transform
 
@@ -26,6 +27,15 @@ def query(question: F) -> F:
         return question(*arguments) if host is None else host.answer(question, arguments)
 
     return cast(F, ask)
+
+
+def as_traced(asked: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+    """On the host, a query as a function for other queries to differentiate.
+
+    JAX differentiates a gradient's trace in a third of the time that it takes with the gradient.
+    """
+    assert running.host is not None
+    return running.host.trace_of(inspect.unwrap(asked), arguments)
 
 
 def static(**options: Any) -> Any:

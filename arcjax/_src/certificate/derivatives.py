@@ -1,14 +1,13 @@
-"""The Lagrangian's derivatives at a candidate: as matrices if they are small, or else by probes."""
+"""The Lagrangian L = f − yᵀc and its derivatives at a candidate, stored if that is affordable."""
 
 import dataclasses
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
 from jax.tree_util import Partial
 
 from arcjax._src import linalg
-from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import computed_once
 from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import Candidate
@@ -16,32 +15,39 @@ from arcjax._src.core.oracle import Lagrangian, Oracle
 from arcjax._src.core.point import Curvature, Point
 from arcjax._src.core.problem import Problem
 from arcjax._src.core.work import Work
+from arcjax._src.kkt.base import Algebra, Factoring
+from arcjax._src.kkt.choice import cheapest_algebra, matrix_free
+from arcjax._src.kkt.dense import DenseAlgebra
 from arcjax._src.linalg import Operator, dot, finite_or_zero
 from arcjax._src.linalg.equilibration import equilibrate
-from arcjax._src.linalg.matrices import Full, Matrix, Products
+from arcjax._src.linalg.matrices import Full, Matrix, Products, Sparse
 from arcjax._src.models import base as models
 from arcjax._src.models.gauss_newton import Hybrid
+from arcjax._src.sets.domains import Projected
 
-# The most variables, and entries in all tangents of one array, for matrices.
-DENSE_SIZE, DENSE_TANGENTS = 64, 2**24
+# The most variables for a whole Hessian: of any function, and of one that is cheap.
+DENSE_SIZE = 64
+CHEAP_DENSE_SIZE = 300
+# The most entries in all tangents of one array.
+DENSE_TANGENTS = 2**24
 # Products for the sizes of an operator's rows. One row in a million is then 30 times too small.
 ROW_PROBES = 4
 
 
 class Derivatives(NamedTuple):
-    """Of L = f − yᵀc, with f divided by `unit`²."""
+    """With f divided by `unit`²."""
 
     unit: Array | float
-    value: Array  # f
-    objective_gradient: Array
+    at: Lagrangian
     multipliers: Array
-    jacobian: Matrix | None  # |J|
-    gradient_at: Operator
-    gradient: Array
+    evaluate: Callable[[Array, Array], Lagrangian]  # at other multipliers, and another point
+    hessian: Matrix
     diagonal: Array  # √|Hᵢᵢ|
-    spread: Operator  # δ ↦ |H|δ
-    curvature: Curvature | None
     work: Work
+    curvature: Curvature | None = None  # H as a model stores it, if there are no constraints
+    jacobian: Matrix | None = None
+    absolute: Matrix | None = None  # |J|, entry by entry
+    algebra: Algebra | None = None  # solves with H and J
 
 
 def in_unit(value: Array, unit: Array | float) -> Array:
@@ -50,94 +56,88 @@ def in_unit(value: Array, unit: Array | float) -> Array:
 
 
 def has_matrices(problem: Problem, x: Array) -> bool:
-    return x.size <= DENSE_SIZE and x.size * problem.width <= DENSE_TANGENTS
+    most = DENSE_SIZE if problem.cost.matters or problem.constrained else CHEAP_DENSE_SIZE
+    return x.size <= most and x.size * problem.width <= DENSE_TANGENTS
 
 
-def derivatives(problem: Problem, candidate: Candidate, extent: Array) -> Derivatives:
-    x, unit, known = candidate.x, candidate.unit, candidate.derivatives
-    if problem.squares and known is None:
+def derivatives(problem: Problem, candidate: Candidate, sizes: Array, stores: bool) -> Derivatives:
+    """`sizes` are those of the variables."""
+    x = candidate.x
+    unit = candidate.unit
+    dense = stores and has_matrices(problem, x)
+    if problem.squares and candidate.derivatives is None:
         unit = linalg.power_of_two(linalg.largest(problem.oracle.values(x)))
-    scaled = dataclasses.replace(problem.in_unit(unit), hessian=None)
+    problem = dataclasses.replace(problem.in_unit(unit), hessian=None)
+    if problem.constrained:
+        multipliers = in_unit(candidate.multipliers, unit)
+        # The default method's choice of algebra shares its query with the certificate on the host.
+        factors = stores and problem.smoothness > 1 and not isinstance(problem.domain, Projected)
+        choose = cheapest_algebra if factors else matrix_free
+        algebra = DenseAlgebra(problem, x.size) if dense else choose(problem, x, multipliers.size)
+        return _with_constraints(problem, algebra, x, multipliers, unit, sizes)
 
-    work, smooth = Work(), problem.smoothness > 1
-    if known is None and problem.squares and not problem.constrained and has_matrices(problem, x):
-        known = _of_residuals(scaled, x)
-        work = Work(products=x.size).plus(models.hessian_cost(x, smooth))
-
-    multipliers = in_unit(candidate.multipliers, unit)
-    if problem.constrained and smooth and has_matrices(problem, x):
-        return _of_lagrangian(scaled, x, multipliers, unit)
+    known = candidate.derivatives
+    work = Work()
+    if known is None and problem.squares and dense:
+        known = _of_residuals(problem, x)
+        work = Work(products=x.size).plus(models.hessian_cost(x, problem.smoothness > 1))
+    none = x[:0]
+    as_lagrangian = lambda point: Lagrangian(point.value, point.gradient, none, point.gradient)
+    jacobian_known = known is not None and known[1].rows is not None
+    evaluate = lambda _, x: as_lagrangian(problem.oracle.trial(x, jacobian_known))
     if known is not None:
-        value, objective_gradient = known[0].value, known[0].gradient
-    else:
-        _, value, objective_gradient, *_ = scaled.oracle.first_order(x)
-    multipliers = _without_noise(problem, multipliers, objective_gradient)
-    gradient_at = Partial(Oracle.lagrangian_gradient, scaled.oracle, multipliers)
-    if not problem.constrained:
-        gradient_at = Partial(Oracle.gradient, scaled.oracle)
-    jacobian = _absolute_jacobian(problem, x) if problem.constrained else None
-    first = functools.partial(
-        Derivatives, unit, value, objective_gradient, multipliers, jacobian, gradient_at
-    )
+        point, curvature = known
+        at = as_lagrangian(point)
+        hessian = Products(curvature.product, curvature.product)
+        return Derivatives(unit, at, none, evaluate, hessian, _diagonal(curvature), work, curvature)
 
-    if known is not None:
-        return first(objective_gradient, *_sizes(known[1]), known[1], work)
-    if smooth:
-        gradient, product = autodiff.linearize(gradient_at, x)
-    else:
-        gradient = gradient_at(x)
-        product = _by_differences(problem, gradient_at, x, gradient, extent)
-    if has_matrices(problem, x):
-        curvature = Curvature((finite_or_zero(linalg.as_matrix(product, x)),))
-        return first(
-            gradient,
-            *_sizes(curvature),
-            curvature,
-            models.hessian_cost(x) if smooth else Work(0, x.size, x.size),
-        )
-
-    # A gradient that is exactly 0 passes whatever the sizes are, so those are not measured.
-    wanted = xp.any(gradient != 0) | problem.squares | problem.constrained
-
-    def spread(sizes: Array) -> Array:
-        return linalg.row_norms(lambda v: product(sizes * v), x, wanted * ROW_PROBES)
-
-    rows = equilibrate(product, xp.ones_like(x), wanted=wanted, glance=ROW_PROBES)
-    spreads = 1 + (problem.squares and not problem.constrained)  # for the allowances, and the path
-    count = rows.products + spreads * xp.minimum(rows.products, ROW_PROBES)
-    work = Work(products=count) if smooth else Work(0, count, count)
-    return first(gradient, rows.diagonal, spread, None, work)
+    at = evaluate(none, x)
+    gradient_at = Partial(Oracle.gradient, problem.oracle)
+    hessian, work = _hessian(problem, gradient_at, x, at.lagrangian, sizes, dense)
+    diagonal, probes = _root_diagonal(problem, hessian, x)
+    curvature = Curvature((hessian.entries,)) if isinstance(hessian, Full) else None
+    return Derivatives(unit, at, none, evaluate, hessian, diagonal, work.plus(probes), curvature)
 
 
-def _without_noise(problem: Problem, multipliers: Array, objective_gradient: Array) -> Array:
-    """Where ∇f = 0, zero multipliers are exact, and a method's are noise."""
-    if not problem.constrained or problem.outer is not None:
-        return multipliers
-    return xp.where(xp.all(objective_gradient == 0), 0, multipliers)
-
-
-def _of_lagrangian(
-    problem: Problem, x: Array, multipliers: Array, unit: Array | float
+def _with_constraints(
+    problem: Problem,
+    algebra: Algebra,
+    x: Array,
+    multipliers: Array,
+    unit: Array | float,
+    sizes: Array,
 ) -> Derivatives:
-    """All come from the query that a dense step asks, so the host driver traces nothing new."""
+    one = xp.ones((), x.dtype)
 
-    def images(multipliers: Array, x: Array) -> tuple[Lagrangian, Array, Array]:
-        return problem.oracle.lagrangian_images(x, xp.ones((), x.dtype), multipliers, None)
+    def evaluate(multipliers: Array, x: Array) -> Lagrangian:
+        return problem.oracle.lagrangian(x, one, multipliers)
 
-    multipliers = _without_noise(problem, multipliers, images(multipliers, x)[0].gradient)
-    at, hessian, columns = images(multipliers, x)
-    curvature = Curvature((finite_or_zero(hessian),))
+    if problem.outer is None:
+        # Where ∇f = 0, zero multipliers are exact, and a method's are noise.
+        multipliers = xp.where(xp.all(evaluate(multipliers, x).gradient == 0), 0, multipliers)
+    if problem.smoothness > 1:
+        whole = algebra.evaluate(x, one, multipliers)
+        at = Lagrangian(*whole[:4])
+        hessian, jacobian = algebra.matrices(whole, x, one, multipliers)
+        work = Work(products=algebra.products, hessians=isinstance(algebra, Factoring))
+    else:
+        at = evaluate(multipliers, x)
+        gradient_at = Partial(Oracle.lagrangian_gradient, problem.oracle, multipliers)
+        dense = isinstance(algebra, DenseAlgebra)
+        hessian, work = _hessian(problem, gradient_at, x, at.lagrangian, sizes, dense)
+        jacobian = problem.oracle.constraint_jacobian(x, dense)
+    diagonal, probes = _root_diagonal(problem, hessian, x)
     return Derivatives(
         unit,
-        at.value,
-        at.gradient,
+        at,
         multipliers,
-        Full(xp.abs(finite_or_zero(columns.T))),
-        lambda x: images(multipliers, x)[0].lagrangian,
-        at.lagrangian,
-        *_sizes(curvature),
-        curvature,
-        models.hessian_cost(x),
+        evaluate,
+        hessian,
+        diagonal,
+        work.plus(probes),
+        jacobian=jacobian,
+        absolute=_absolute(jacobian),
+        algebra=algebra,
     )
 
 
@@ -149,24 +149,47 @@ def _of_residuals(problem: Problem, x: Array) -> tuple[Point, Curvature]:
     return at.point, model.exact(at.point, at.curvature(), xp.array(True))
 
 
-def _sizes(curvature: Curvature) -> tuple[Array, Operator]:
-    units = 1.0 if curvature.units is None else curvature.units
-    sizes = xp.abs(curvature.tensors[0])
+def _diagonal(curvature: Curvature) -> Array:
+    """The two parts of a least-squares Hessian may cancel, and their rounding does not."""
+    squares = xp.abs(linalg.diagonal(curvature.tensors[0]))
     if curvature.remainder is not None:
-        sizes = sizes + xp.abs(curvature.remainder)
-    return units * xp.sqrt(
-        linalg.diagonal(sizes)
-    ), lambda change: units * dot(sizes, units * change)
+        squares = squares + xp.abs(linalg.diagonal(curvature.remainder))
+    return xp.sqrt(squares) * (1.0 if curvature.units is None else curvature.units)
+
+
+def cost_of_products(problem: Problem, count: Array | int) -> Work:
+    return Work(products=count) if problem.smoothness > 1 else Work(0, count, count)
+
+
+def _hessian(
+    problem: Problem, gradient_at: Operator, x: Array, gradient: Array, sizes: Array, dense: bool
+) -> tuple[Matrix, Work]:
+    if problem.smoothness > 1:
+        product = problem.oracle.hessian_product(x)
+    else:
+        product = _by_differences(problem, gradient_at, x, gradient, sizes)
+    if not dense:
+        return Products(product, product), Work()
+    matrix = finite_or_zero(linalg.as_matrix(product, x))
+    work = cost_of_products(problem, x.size)._replace(hessians=problem.smoothness > 1)
+    return Full((matrix + matrix.T) / 2), work
+
+
+def _root_diagonal(problem: Problem, hessian: Matrix, x: Array) -> tuple[Array, Work]:
+    if not isinstance(hessian, Products):
+        return xp.sqrt(xp.abs(hessian.diagonal())), Work()
+    rows = equilibrate(hessian.push, xp.ones_like(x), wanted=True, glance=ROW_PROBES)
+    return rows.diagonal, cost_of_products(problem, rows.products)
 
 
 def _by_differences(
-    problem: Problem, gradient_at: Operator, x: Array, gradient: Array, extent: Array
+    problem: Problem, gradient_at: Operator, x: Array, gradient: Array, sizes: Array
 ) -> Operator:
     """Hessian products for a function that has only a first derivative."""
-    sizes = problem.precision.half * xp.where(extent > 0, extent, 1)
+    spacings = problem.precision.half * sizes
 
     def product(vector: Array) -> Array:
-        length = linalg.largest(vector / sizes)
+        length = linalg.largest(vector / spacings)
         near = x + linalg.quotient(vector, length)
         near = near if problem.domain is None else problem.domain.project(near)
         return finite_or_zero(gradient_at(near) - gradient) * length
@@ -174,13 +197,17 @@ def _by_differences(
     return product
 
 
-def _absolute_jacobian(problem: Problem, x: Array) -> Matrix:
-    """Products with |J| and with its transpose; estimates of them if J is large."""
-    jacobian = problem.oracle.constraint_jacobian(x, has_matrices(problem, x))
-    if isinstance(jacobian, Full):
-        return Full(xp.abs(jacobian.entries))
+def _absolute(jacobian: Matrix) -> Matrix:
+    """Where J is not stored, the products with |J| are estimates."""
+    if isinstance(jacobian, Full | Sparse):
+        return dataclasses.replace(jacobian, entries=xp.abs(jacobian.entries))
 
     def estimate(product: Operator) -> Operator:
         return lambda sizes: linalg.row_norms(lambda v: product(sizes * v), sizes, ROW_PROBES)
 
     return Products(estimate(jacobian.push), estimate(jacobian.pull))
+
+
+def magnitude(local: Derivatives, x: Array) -> Array:
+    """Σ|Hᵢᵢ|xᵢ², which has the units of f whatever those of x are."""
+    return dot(local.diagonal * x, local.diagonal * x)

@@ -1,73 +1,253 @@
-"""Newton's decrement, which sees a narrow valley or a saddle where no single entry does."""
+"""Where the quadratic model puts a lower point: at Newton's step, or along flat directions."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
 from arcjax._src import linalg
-from arcjax._src.backend.control import while_loop
+from arcjax._src.backend.control import fori_loop, select, while_loop
 from arcjax._src.backend.namespace import xp
-from arcjax._src.certificate.allowances import ROUNDINGS, Allowances
-from arcjax._src.certificate.constraints import Face
-from arcjax._src.certificate.derivatives import Derivatives
-from arcjax._src.certificate.path import Path
-from arcjax._src.linalg import dot, factors, quotient, tiny
-from arcjax._src.linalg.precision import Precision
+from arcjax._src.certificate import face as faces
+from arcjax._src.certificate import solvers
+from arcjax._src.certificate.derivatives import cost_of_products
+from arcjax._src.certificate.face import Face, Reduced
+from arcjax._src.certificate.site import Site
+from arcjax._src.certificate.solvers import Scaled
+from arcjax._src.core.work import Work
+from arcjax._src.kkt.base import Factoring
+from arcjax._src.linalg import Operator, dot, finite_or_zero, quotient
+from arcjax._src.sets.domains import Projected
 
-# A variable has grown once it is this many times its start.
-GROWTH = 100
+T = TypeVar("T")
+# The shift grows by this factor until the matrix is definite. Bisection then brings it to within
+# `TIGHT` of the least that would do, so that a few inverse iterations find the lowest direction.
+SHIFT_GROWTH = 1000
+TIGHT = 1.25
+INVERSE_ITERATIONS = 6
+# The most factorizations, which is enough for that and for a few changes of the face.
+MOST_FACTORS = 24
+# Conjugate gradients have found a step once they have cut the residual to this share.
+FORCING = 1e-3
+# All but one eigenvector in a hundred have at least this part in a vector of generic signs. So a
+# smaller residual shows that no negative curvature is left to be found.
+LEAST_PART = 0.01
+
+
+class Newton(NamedTuple):
+    face: Face  # with least-squares multipliers
+    step: Array
+    gain: Array  # ½gᵀH⁻¹g along the face
+    soft: Array  # H⁻¹ times a generic vector, which the least curved directions dominate
+    shift: Array  # τ, for which the scaled H + τI is positive definite
+    indefinite: Array  # whether a lesser shift was tried and failed; `soft` then shows why
+    bounded: Array  # whether `gain` is known
+    work: Array
+
+
+class Tools(NamedTuple):
+    """What a search needs beyond Newton's step."""
+
+    flatten: Callable[[Array], Array]  # keeps the part of each row on which L curves least
+    restore: Operator | None  # the step that removes residuals of the active constraints
+    correct: Operator | None = None  # Newton's step for another gradient, if there are none
+
+
+def is_stored(site: Site) -> bool:
+    local = site.local
+    return local.curvature is not None or isinstance(local.algebra, Factoring)
+
+
+def cost_of_pushes(site: Site, count: Array | int) -> Work:
+    """Of so many products with the site's Hessian, which evaluate nothing if it is stored."""
+    return Work() if is_stored(site) else cost_of_products(site.problem, count)
+
+
+def _on_platform(site: Site, use: Callable[[Factoring | None], T]) -> T:
+    algebra = site.local.algebra
+    return algebra.on_platform(use) if isinstance(algebra, Factoring) else use(None)
+
+
+def least_shift(site: Site) -> Array:
+    """The rounding of the scaled Hessian. A Jacobian resolves it to twice as many digits."""
+    eps = site.problem.precision
+    curvature = site.local.curvature
+    one = xp.ones_like(site.value)
+    if not is_stored(site):
+        return eps.accuracy * one
+    shift = min(site.x.size, 16) * eps.rounding
+    if curvature is None or curvature.rows is None or isinstance(site.problem.domain, Projected):
+        return shift * one
+    return shift * eps.rounding * (1 + site.value / site.negligible)
+
+
+def newton(site: Site, matrices: Reduced, budget: Array, with_step: bool = True) -> Newton:
+    """Without a stored Hessian it may take about `budget` products, and more `with_step`."""
+    if not is_stored(site):
+        return _by_products(site, matrices, budget, with_step)
+    return _on_platform(site, lambda algebra: _by_factors(site, algebra, matrices))
 
 
 class _Attempt(NamedTuple):
-    number: Array
-    squares: Array  # gᵀH⁻¹g, then the diagonal of H⁻¹, both scaled; NaN if H is indefinite
+    factorizations: Array
+    going: Array
+    shift: Array  # the next to try
+    failed: Array  # the largest that has left the matrix indefinite, or 0
+    found: Newton  # at the least that has not
 
 
-def examine(
-    eps: Precision, x: Array, local: Derivatives, face: Face, path: Path, allowed: Allowances
-) -> tuple[Array, Array, Array]:
-    """Whether H is semidefinite and gᵀH⁻¹g rounding; the variables adrift; the factorizations."""
-    curvature, extent, size = local.curvature, path.extent, x.size
-    assert curvature is not None
-    weights = quotient(face.free, local.diagonal)
-    stored = weights if curvature.units is None else weights * curvature.units
-    outer, eye = stored[:, None] * stored, linalg.eye(size, extent.dtype)
-    unseen = allowed.noise + allowed.energy
-
-    # The least shift of the scaled H that keeps noise in g from passing for a decrease. A Jacobian
-    # resolves H to twice as many digits.
-    strict = size * eps.rounding
-    if curvature.rows is not None:
-        strict = strict * (ROUNDINGS * eps.rounding * (1 + local.value / unseen))
-    # Beside a line of minimizers H is slightly indefinite. That is no saddle if it cannot change f
-    # over the variable's whole extent.
-    weak = quotient(eps.accuracy * allowed.height, (local.diagonal * extent) ** 2)
-    lenient = eps.half + xp.minimum(weak, 1 / tiny(weak))
-
-    def shift(count: Array) -> Array:
-        return xp.where(stored > 0, xp.where(count == 0, strict, lenient), 1)
+def _by_factors(site: Site, algebra: Factoring | None, matrices: Reduced) -> Newton:
+    generic = linalg.generic_signs(site.x, 0)
 
     def attempt(last: _Attempt) -> _Attempt:
-        added = shift(last.number) * eye
-        matrix = curvature.hessian() * outer + added
-        if curvature.rows is None:
-            factor = factors.dense_factor(matrix)
-        else:
-            remainder = added + (0 if curvature.remainder is None else curvature.remainder * outer)
-            factor = factors.gram_factor(matrix, curvature.rows, stored, remainder)
-        halves = factor.forward(xp.concatenate([(face.gradient * weights)[None], eye]))
-        return _Attempt(last.number + 1, dot(halves, halves))
+        face = last.found.face
+        scaled = Scaled.of(matrices, face)
+        factor = solvers.factor_of(site, algebra, matrices, scaled, last.shift)
+        slope = scaled.columns * matrices.along(face.gradient)
+        steps, changes = factor.solve(xp.stack([-slope, generic * face.free]))
+        definite = xp.isfinite(xp.sum(steps))
+        following = faces.corrected(site, face, scaled.rows * changes[0])
+        released = xp.any(following.free != face.free) | xp.any(following.active != face.active)
+        found = last.found._replace(
+            face=following,
+            step=scaled.columns * steps[0],
+            gain=xp.abs(dot(slope, steps[0])) / 2,
+            soft=scaled.columns * steps[1],
+            shift=last.shift,
+            bounded=xp.array(True),
+        )
+        found = select(definite, found, last.found)
+        failed = xp.where(definite, last.failed, last.shift)
+        # A shift below √eps may only make up for rounding, and is not worth tightening.
+        loose = (found.shift > TIGHT * failed) & (failed > 0)
+        loose = loose & (found.shift > site.problem.precision.half)
+        released = released & definite
+        shift = xp.where(loose & ~released, xp.sqrt(failed * found.shift), found.shift)
+        shift = xp.where(found.shift > failed, shift, SHIFT_GROWTH * failed)
+        going = released | loose | (found.shift <= failed)
+        count = last.factorizations + 1
+        return _Attempt(count, going & (count < MOST_FACTORS), shift, failed, found)
 
-    first = _Attempt(xp.int32(0), xp.full(size + 1, xp.nan, extent.dtype))
-    last = while_loop(lambda at: (at.number < 2) & xp.isnan(at.squares[0]), attempt, first)
-    decrement, inverse = last.squares[0], last.squares[1:]
-    if curvature.rows is None:  # Noise in r stays in J's range. That in a gradient points anywhere.
-        noise = dot(inverse, (allowed.gradient * weights) ** 2)
-        decrement = decrement - xp.minimum(noise, eps.coarse * allowed.height)
+    zero = xp.zeros_like(site.value)
+    zeros = xp.zeros_like(site.x)
+    no = xp.array(False)
+    nothing = Newton(faces.first_face(site), zeros, zero, zeros, zero, no, no, Work().stacked())
+    start = _Attempt(xp.int32(0), ~no, least_shift(site), zero, nothing)
+    end = while_loop(lambda last: last.going, attempt, start)
+    work = Work(factorizations=end.factorizations).stacked()
+    return end.found._replace(indefinite=end.failed > 0, work=work)
 
-    # A variable that has grown, and matters if moved alone, and yet is not determined
-    scaled = (local.diagonal * x) ** 2
-    grown = face.free & (xp.abs(x) > GROWTH * xp.abs(path.origin)) & (scaled > GROWTH * unseen)
-    singular = 2 * size * inverse * shift(last.number - 1) > 1
-    adrift = grown & (singular | (inverse * unseen > eps.half * scaled))
-    return decrement <= ROUNDINGS * unseen, adrift, last.number
+
+def _scaled_product(matrices: Reduced, scaled: Scaled, shift: Array) -> Operator:
+    columns = scaled.columns
+    return lambda u: columns * finite_or_zero(matrices.hessian.push(columns * u)) + shift * u
+
+
+class _Softest(NamedTuple):
+    products: Array
+    going: Array
+    shift: Array
+    vector: Array
+    indefinite: Array
+
+
+def _softest(product: Operator, generic: Array, budget: Array, restrict: Operator) -> _Softest:
+    """H⁻¹ times the generic vector, or a direction of negative curvature.
+
+    The first such direction is barely negative. So it is the right side of the next solve, whose
+    shift is four times its curvature, until a solve ends with none.
+    """
+
+    def solve(last: _Softest) -> _Softest:
+        shifted = lambda u: product(u) + last.shift * u
+        target = xp.full_like(last.shift, LEAST_PART**2)
+        end = solvers.conjugate_gradients(shifted, last.vector, target, budget, restrict)
+        length = linalg.norm(end.direction)
+        shift = 4 * (last.shift - quotient(end.curvature, length**2))
+        vector = xp.where(end.definite, end.solution, quotient(end.direction, length))
+        count = last.products + end.products
+        going = ~end.definite & (count < 2 * budget) & (shift > 0)
+        return _Softest(count, going, shift, vector, last.indefinite | ~end.definite)
+
+    start = _Softest(
+        xp.int32(0), xp.array(True), xp.zeros((), generic.dtype), generic, xp.array(False)
+    )
+    return while_loop(lambda last: last.going, solve, start)
+
+
+def _by_products(site: Site, matrices: Reduced, budget: Array, with_step: bool) -> Newton:
+    face = faces.first_face(site)
+    scaled = Scaled.of(matrices, face)
+    if (normals := solvers.normals_of(site, scaled)) is not None:
+        change = normals.multipliers(scaled.columns * matrices.along(face.gradient))
+        face = faces.corrected(site, face, scaled.rows * change)
+        scaled = Scaled.of(matrices, face)
+        normals = solvers.normals_of(site, scaled)
+    restrict = linalg.identity if normals is None else normals.project
+    shift = least_shift(site)
+    product = _scaled_product(matrices, scaled, shift)
+    slope = restrict(scaled.columns * matrices.along(face.gradient))
+
+    # A residual r leaves at most ‖r‖²/2τ to be gained.
+    square = dot(slope, slope)
+    target = xp.maximum(shift * site.negligible, FORCING**2 * square)
+    step = solvers.Krylov.starting(-slope)
+    if with_step:
+        step = solvers.conjugate_gradients(product, -slope, target, 4 * budget, restrict)
+    soft = _softest(product, linalg.generic_signs(site.x, 0) * face.free, budget, restrict)
+    lowest = xp.where(soft.indefinite | step.definite, soft.vector, step.direction)
+    definite = step.definite & ~soft.indefinite
+    return Newton(
+        face,
+        scaled.columns * step.solution,
+        xp.abs(dot(slope, step.solution)) / 2,
+        scaled.columns * lowest,
+        shift,
+        ~definite,
+        ~step.definite | (step.square <= xp.maximum(target, site.rounding)),
+        cost_of_products(site.problem, step.products + soft.products).stacked(),
+    )
+
+
+def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tools], T]) -> T:
+    scaled = Scaled.of(matrices, found.face)
+    columns, rows, jacobian = scaled
+    # A direction is flat if f changes little over the variables' whole sizes. Negative curvature
+    # is sought in the scale that the shift was found in.
+    metric = xp.where(
+        found.shift > site.problem.precision.half, columns > 0, (columns / site.sizes) ** 2
+    )
+    metric = metric / xp.maximum(linalg.largest(metric), linalg.tiny(metric))
+
+    def normalized(rows: Array) -> Array:
+        return finite_or_zero(rows / xp.max(xp.abs(rows), axis=1, keepdims=True))
+
+    def with_factor(algebra: Factoring | None) -> T:
+        factor = solvers.factor_of(site, algebra, matrices, scaled, found.shift)
+        iterate = lambda _, steps: normalized(factor.solve(normalized(metric * steps)).steps)
+
+        def flatten(steps: Array) -> Array:
+            count = xp.where(found.shift > site.problem.precision.half, INVERSE_ITERATIONS, 2)
+            return columns * fori_loop(xp.int32(0), count, iterate, steps * matrices.scale)
+
+        restore = lambda residuals: columns * factor.restore(rows * residuals)
+        if jacobian is not None:
+            return use(Tools(flatten, restore))
+        correct = lambda gradient: -columns * factor.solve((columns * gradient)[None]).steps[0]
+        return use(Tools(flatten, None, correct))
+
+    if is_stored(site):
+        return _on_platform(site, with_factor)
+    normals = solvers.normals_of(site, scaled)
+
+    def flatten(steps: Array) -> Array:
+        """Only the generic row is worth a solve, and that has been made."""
+        soft = found.soft
+        travel = soft * xp.sign(dot(soft / site.sizes, steps[0] / site.sizes))
+        return xp.stack([travel, soft])
+
+    if normals is None:
+        return use(Tools(flatten, None))
+    return use(
+        Tools(flatten, lambda residuals: columns * normals.restore(rows * residuals, xp.inf))
+    )

@@ -22,6 +22,11 @@ class Path(NamedTuple):
         known = fresh | (carried or {})
         return Path(*(known[name] for name in Path._fields))
 
+    def sizes(self, x: Array) -> Array:
+        """One for each variable. A variable that has never left 0 gets 1."""
+        extent = xp.maximum(self.extent, xp.abs(x))
+        return xp.where(extent > 0, extent, 1)
+
     def through(self, x: Array, value: Array, first: Array) -> "Path":
         size = finite_or_zero(xp.abs(value))
         height = xp.where(first, xp.maximum(self.height, size), self.height)

@@ -64,6 +64,7 @@ class Candidate(NamedTuple):
     derivatives: tuple[Point, Curvature] | None = None
     unit: Array | float = 1.0
     gap: Array | None = None  # for f + h(c): h(c), less the lower bound that the multipliers give
+    matrix_free: bool = False  # whether the method forms no Hessian
 
 
 def same_shapes(carried: dict[str, Array], expected: dict[str, Array]) -> None:
@@ -118,6 +119,11 @@ class Algorithm(abc.ABC):
         """Whether the status can become `PROPOSED`."""
         return self.goal.tol is None
 
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        """Whether the certificate is to look for negative curvature where `tol` is met."""
+        return False
+
     @abc.abstractmethod
     def init(self, x: Array, carried: dict[str, Array] | None) -> Any: ...
 
@@ -143,5 +149,8 @@ class Algorithm(abc.ABC):
         return False
 
     @abc.abstractmethod
-    def reconsider(self, state: Any) -> Any:
-        """The state from which to go on after a pause, or after the certificate's refusal."""
+    def reconsider(self, state: Any, x: Array, moved: Array) -> Any:
+        """The state from which to go on at x, after a pause or the certificate's refusal.
+
+        x is the current point, unless the certificate has `moved` to a lower one.
+        """

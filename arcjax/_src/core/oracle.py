@@ -17,7 +17,15 @@ from arcjax._src import linalg
 from arcjax._src.backend import autodiff
 from arcjax._src.backend.control import by_platform, cond
 from arcjax._src.backend.namespace import running, xp
-from arcjax._src.backend.queries import evaluate, output_size, pytree, query, static, vmap
+from arcjax._src.backend.queries import (
+    as_traced,
+    evaluate,
+    output_size,
+    pytree,
+    query,
+    static,
+    vmap,
+)
 from arcjax._src.core.point import Point
 from arcjax._src.linalg import Operator, dot, finite_or_zero, polynomial
 from arcjax._src.linalg.matrices import Full, Products, jacobian_of
@@ -73,9 +81,14 @@ class Oracle:
 
     def total(self, x: Array) -> tuple[Array, Array]:
         """The sum of all values, and its gradient. They are finite if all of their terms are."""
-        if self.squares or self.eq is not None or self.ineq is not None:
+        # Where it can, the host asks the same query as the first pass will.
+        is_small = running.host is not None and x.size <= HOST_FORWARD_UP_TO
+        if self.eq is not None or self.ineq is not None or self.squares and not is_small:
             return autodiff.value_and_grad(Partial(_sum_of_values, self), x)
-        point = self.first_order(x)  # The first pass asks the same query.
+        if self.squares:
+            residual, rows = self.residuals_and_jacobian(x)
+            return xp.sum(residual), xp.sum(rows, axis=1)
+        point = self.first_order(x)
         return point.value, point.gradient
 
     # These give derivatives of the objective.
@@ -92,10 +105,12 @@ class Oracle:
             return self.first_order(x).gradient
         return jax.grad(self.objective)(x)
 
-    def slope(self, x: Array, direction: Array) -> Array:
-        if running.host is not None:  # A gradient costs less than one more trace.
-            return dot(self.gradient(x), direction)
-        return autodiff.jvp(Partial(Oracle.objective, self), (x,), (direction,))[1]
+    def trial(self, x: Array, jacobian_known: bool) -> Point:
+        """As `first_order`. If steps ask for a small Jacobian, the host reuses that query."""
+        if running.host is None or not jacobian_known or x.size > HOST_FORWARD_UP_TO:
+            return self.first_order(x)
+        residual, rows = self.residuals_and_jacobian(x)
+        return Point(x, dot(residual, residual) / 2, dot(rows, residual), residual)
 
     def second_order(self, x: Array) -> tuple[Point, Callable[[], Array]]:
         """The point, and a function that forms its Hessian."""
@@ -108,7 +123,10 @@ class Oracle:
     def hessian_product(self, x: Array) -> Operator:
         if self.hessian is not None:
             return Partial(evaluate, self.hessian, x)
-        return autodiff.derivative(Partial(Oracle.gradient, self), x)
+        if running.host is None:
+            return autodiff.derivative(self.gradient, x)
+        first_order = as_traced(Oracle.first_order, self, x)
+        return autodiff.derivative(Partial(_gradient_from, first_order, self), x)
 
     def tensors(self, x: Array, order: int) -> tuple[Array, ...]:
         """The derivatives of orders 2 to `order`."""
@@ -236,6 +254,10 @@ class Oracle:
 @query
 def _product(operator_at: Callable[[Array], Operator], x: Array, vector: Array) -> Array:
     return operator_at(x)(vector)
+
+
+def _gradient_from(first_order: Callable[..., Point], oracle: Oracle, x: Array) -> Array:
+    return first_order(oracle, x).gradient
 
 
 def _sum_of_values(oracle: Oracle, x: Array) -> Array:

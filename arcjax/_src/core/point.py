@@ -31,6 +31,17 @@ class Curvature(NamedTuple):
     def hessian(self) -> Array:
         return self.tensors[0] if self.remainder is None else self.tensors[0] + self.remainder
 
+    def product(self, vector: Array) -> Array:
+        """With the Hessian, in x's own units. A Jacobian keeps digits that JᵀJ has lost."""
+        units = 1.0 if self.units is None else self.units
+        vector = units * vector
+        if self.rows is None:
+            return units * linalg.dot(self.tensors[0], vector)
+        image = linalg.dot(self.rows, linalg.dot(self.rows.T, vector))
+        return units * (
+            image + (0 if self.remainder is None else linalg.dot(self.remainder, vector))
+        )
+
     def diagonal(self) -> Array:
         """√|Hᵢᵢ|, or the Jacobian's column norms, in x's own units."""
         root = xp.sqrt(xp.abs(linalg.diagonal(self.tensors[0])))

@@ -45,6 +45,7 @@ class Problem:
     cost: Cost = static(default=Cost())
     smoothness: int = static(default=2)  # derivatives that exist, up to 2
     cusps: bool = static(default=False)  # whether a slope can be infinite
+    flattens: bool = static(default=False)  # whether it holds a function such as exp or tanh
     # Whether the user left the precision of matrix products to JAX's default.
     may_round: bool = static(default=False)
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.

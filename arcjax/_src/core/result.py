@@ -10,6 +10,7 @@ from jax import Array
 
 from arcjax._src.backend import checks
 from arcjax._src.core import display
+from arcjax._src.core.checks import FINDINGS, Check
 from arcjax._src.core.status import Status
 
 
@@ -130,8 +131,7 @@ _MESSAGES = {
     ),
     Status.PRECISION_LIMIT: (
         "Rounding keeps any step from helping, and the stopping test is not met. If you gave a "
-        "tolerance, loosen it or leave it out. If not, check that the functions are smooth here, "
-        "and that no variable is running off to infinity."
+        "tolerance, loosen it or leave it out. If not, check that the functions are smooth here."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated, and no nearby point violates them less. Check that they "
@@ -163,9 +163,16 @@ _MESSAGES = {
         "`min_decrease`, the least fall in `patience` steps. To go on, pass `resume=result` and "
         "`min_decrease=0`."
     ),
+    Status.NO_MINIMIZER: (
+        "No minimizer is in reach. The objective has levelled off, so its value and the variables "
+        "that are not named below are usable. Add a penalty or `bounds` for the others, leave them "
+        "out of the model, or start them where they have an effect."
+    ),
 }
 # A message names at most so many constraints, and none that is far less violated than the worst.
 NAMED_CONSTRAINTS, NEGLIGIBLE_SHARE = 3, 1e-4
+NAMED_VARIABLES = 5
+_REFUSED = (Status.PRECISION_LIMIT, Status.NO_MINIMIZER)
 _SINGLE_PRECISION = (
     " This solve ran in float32. For more digits, call "
     'jax.config.update("jax_enable_x64", True) at start-up and pass a float64 `x0`.'
@@ -206,6 +213,7 @@ class Result:
     _method: str = dataclasses.field(metadata={"static": True})
     # What a bare call found behind `NONFINITE`. It is no field, so results keep one tree structure.
     _cause = ""
+    _names = ()  # of the flat variables, where a fit knows better ones than their places in `x`
 
     @property
     def message(self) -> str:
@@ -216,6 +224,8 @@ class Result:
         texts = [_MESSAGES[Status(code)] for code in codes]
         if np.ndim(self.status) == 0 and self.status == Status.INFEASIBLE:
             texts[0] += self._most_violated()
+        if np.ndim(self.status) == 0 and self.status in _REFUSED:
+            texts[0] += self._refusal()
         if self._cause:
             texts[0] += f" {self._cause}"
         if np.ndim(self.status):
@@ -230,6 +240,25 @@ class Result:
         changed = copy.copy(self)
         vars(changed).update(attributes)
         return changed
+
+    def _refusal(self) -> str:
+        """Some solves with a `tol` store no check, and nor does an early release's checkpoint."""
+        check = Check(int(self._carried.get("check", Check.NONE)))
+        if check == Check.NONE:
+            return ""
+        suspects = np.flatnonzero(self._carried["suspects"])
+        names = [self._name_of(int(entry)) for entry in suspects[:NAMED_VARIABLES]]
+        if suspects.size > NAMED_VARIABLES:
+            names.append(f"and {suspects.size - NAMED_VARIABLES:,} more")
+        finding = FINDINGS[check].format(", ".join(names))
+        return f" The {check.name.lower().replace('_', '-')} check found that {finding}"
+
+    def _name_of(self, entry: int) -> str:
+        if self._names:
+            return self._names[entry]
+        inexact = lambda leaf: jax.numpy.issubdtype(getattr(leaf, "dtype", bool), np.inexact)
+        variables = jax.tree.map(lambda leaf: leaf if inexact(leaf) else None, self.x)
+        return display.place_in({"x": variables}, entry)
 
     def _most_violated(self) -> str:
         """Checkpoints of the first release do not hold the constraints' values."""

@@ -30,6 +30,8 @@ class Status(enum.IntEnum):
     """The objective is at most `target`. `x` need not be a minimizer."""
     SLOW_PROGRESS = 10
     """The objective falls too slowly to go on. `x` need not be a minimizer."""
+    NO_MINIMIZER = 11
+    """The objective has levelled off, while some variables run off or have lost their effect."""
 
 
 # Within a solve only: it goes on; or its method proposes the point to the certificate.

@@ -18,7 +18,9 @@ from arcjax._src.backend.namespace import in_jax
 from arcjax._src.drivers.default_precision import default_on_cpu
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.tracing import costs, jaxprs
+from arcjax._src.tracing.interpreter import Interpreter
 from arcjax._src.tracing.numpy_program import NumpyProgram, Unsupported, to_numpy
+from arcjax._src.tracing.numpy_rules import in_numpy
 from arcjax._src.tracing.packing import Packed
 
 # XLA's time to compile on two cores, in seconds: for any program, and for each of its operations.
@@ -100,13 +102,42 @@ class Answer:
                 wait_for(outputs[0])
         return Packed(list(map(to_numpy, outputs, self._dtypes)), self._rest).unpack()
 
+    def in_trace(self, *arguments: Any) -> Any:
+        """Its output within another trace, for the arguments whose arrays it takes."""
+        outputs = jaxprs.evaluate(self._jaxpr, *self._constants, *Packed.of(arguments).arrays)
+        return Packed(outputs, self._rest).unpack()
+
     def agrees(self, arrays: Sequence[Any]) -> bool:
         """Whether NumPy gives XLA's outputs, but for rounding. The first such test is kept."""
         if self._agrees is None and (program := self._numpy) is not None:
             given = *self._constants, *arrays
-            expected = self._jitted(xla_backend_optimization_level=0)(*given)
+            expected = self._by_xla_once(given)
             self._agrees = all(map(_is_close, program(*given), map(np.asarray, expected)))
         return self._agrees is not False
+
+    def _by_xla_once(self, arrays: Sequence[Any]) -> list[Any]:
+        """In one program, unless that would repeat a few operations many times."""
+        distinct = {
+            (equation.primitive, *equation.params.values(), *(v.aval for v in equation.invars))
+            for equation in self._jaxpr.eqns
+        }
+        if COMPILE_SECONDS * len(distinct) > self._credit:
+            return self._jitted(xla_backend_optimization_level=0)(*arrays)
+        with in_jax():
+            return _OneByOne().run(self._jaxpr, arrays)
+
+
+class _OneByOne(Interpreter[Any]):
+    """Each operation as a program of its own, which JAX compiles once for all that are like it."""
+
+    def constant(self, aval: Any, array: Any) -> Any:
+        return array
+
+    def apply(self, equation: Any, operands: list[Any]) -> list[Any]:
+        # To cut the variables into a pytree's leaves, XLA would compile a kernel for each leaf.
+        if equation.primitive.name == "split" and (split := in_numpy(equation)) is not None:
+            return split(np.asarray(operands[0]))
+        return jaxprs.results(equation, *operands)
 
 
 def _is_close(found: Any, expected: np.ndarray) -> bool:

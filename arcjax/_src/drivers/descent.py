@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     observe: Observer | None = None
     starts: Array | None = None
     stop: Callable[..., Array] | None = None
-    pause: Array | None = None  # the steps after which a compiled loop returns, though unfinished
+    pause: Array | None = None  # the effort at which a compiled loop returns, though unfinished
 
 
 def _loop(rows: int, problem: Problem, settings: Settings) -> Loop:
@@ -51,7 +51,8 @@ def _loop(rows: int, problem: Problem, settings: Settings) -> Loop:
 
 
 def _go_on(rows: int, problem: Problem, settings: Settings, run: Run, pause: Array) -> Run:
-    return _loop(rows, problem, settings).compiled(run, pause)
+    """The host certifies where these passes end, so the certificate need not be compiled."""
+    return run._replace(carry=_loop(rows, problem, settings).passes(run.carry, pause))
 
 
 def _from_start(rows: int, problem: Problem, settings: Settings, x: Array) -> Outcome:

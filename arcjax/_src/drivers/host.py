@@ -14,12 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from arcjax._src.backend import checks
 from arcjax._src.backend.config import setting
 from arcjax._src.backend.control import same_types
 from arcjax._src.core.oracle import Oracle
-from arcjax._src.drivers.answers import Answer
+from arcjax._src.drivers.answers import UNIT_SECONDS, Answer
 from arcjax._src.drivers.loop import Loop, Run
 from arcjax._src.tracing.packing import Packed
 
@@ -37,7 +38,7 @@ LEAST_TRIPS = 60
 # A compiled loop returns to Python about this often, in seconds. That changes none of its steps,
 # but each return copies the state and allocates the workspace again.
 PAUSE_SECONDS = 1.0
-# Steps may grow dearer, so a stretch has at most this many times as many as the last.
+# Steps may grow dearer, so a stretch has at most this many times the effort of the last.
 STRETCH_GROWTH = 8
 # An interrupted call returns its result only if it has run for this many seconds. Otherwise Ctrl-C
 # could never end a loop over many quick calls.
@@ -58,9 +59,10 @@ class Record:
     price: float = np.inf  # the seconds that compiling the solve would take
     has_compiled_loop: bool = False
     trusts_numpy: bool | None = None  # until it has been checked
-    # Of the last call: the seconds that it would have taken if compiled, and its steps
+    stretch: int = 0  # the effort from one pause of that loop to the next
+    # Of the last call: the seconds that it would have taken if compiled, and its effort
     seconds: float = 0.0
-    steps: int = 0
+    effort: int = 0
 
 
 class _LongPass(Exception):
@@ -77,6 +79,7 @@ class Host:
     def __init__(self, record: Record, size: int, dtype: Any, stays: bool) -> None:
         self.record = record
         self.returns_if_interrupted = True
+        self._size = size
         self._trip_seconds = TRIP_SECONDS + VARIABLE_SECONDS * size
         self._single = dtype == np.float32
         self._stays = stays
@@ -85,9 +88,8 @@ class Host:
         self._patience = np.inf  # the most that may be lost before a pass is given up
         self._began = time.monotonic()
         self._interrupted = False
-        self._stretch = 1  # the steps until the next pause
         record.seconds = 0.0
-        record.steps = 0
+        record.effort = 0
 
     def hold(self, prepared: Any) -> None:
         """These are the problem's own arrays, which keep their dtypes."""
@@ -107,6 +109,9 @@ class Host:
         self.lose(found.extra_seconds)
         self.record.seconds += found.compiled_seconds
         return found(arrays, compiled=self.record.trusts_numpy is False)
+
+    def trace_of(self, question: Callable[..., Any], arguments: tuple[Any, ...]) -> Partial:
+        return Partial(self._found(question, arguments)[0].in_trace)
 
     def check(self, oracle: Oracle, x: Array) -> None:
         """NumPy stands in for XLA only if it gives the functions XLA's own values at the start."""
@@ -142,16 +147,15 @@ class Host:
     def complete(
         self, loop: Loop, run: Run, question: Callable[..., Run], given: Sequence[Any]
     ) -> Run:
-        """The run at its end. `question(*given, run, steps)` goes on up to so many steps."""
+        """The run at its end. `question(*given, run, pause)` goes on up to that effort."""
         like = run.carry
         carried = len(jax.tree.leaves(like))
         began = False
-        self._stretch = 1
         try:
             # After an interrupt, each further start is only evaluated.
             while run.carry.going and not (self._interrupted and began):
                 if self._compiles(carried):
-                    run = self._compiled(run, question, given)
+                    run = self._compiled(loop, run, question, given)
                 else:
                     run = self._passed(loop, run, like, carried)
                 began = True
@@ -161,7 +165,7 @@ class Host:
                 raise
             checks.warn("The solve was interrupted, and its result is the last point it reached.")
             self._interrupted = True
-        self.record.steps += int(run.carry.work.steps)
+        self.record.effort += int(run.carry.effort)
         return run
 
     def _passed(self, loop: Loop, run: Run, like: Any, carried: int) -> Run:
@@ -187,14 +191,25 @@ class Host:
         pays = record.has_compiled_loop or expected > record.price
         return pays and not self._stays and not self._interrupted
 
-    def _compiled(self, run: Run, question: Callable[..., Run], given: Sequence[Any]) -> Run:
+    def _compiled(
+        self, loop: Loop, run: Run, question: Callable[..., Run], given: Sequence[Any]
+    ) -> Run:
         """The run after one stretch of the compiled loop."""
-        pause = np.int32(min(int(run.carry.work.steps) + self._stretch, 2**31 - 1))
+        record = self.record
+        effort = int(run.carry.effort)
+        compiles = not record.has_compiled_loop
+        if compiles:
+            # The host's own effort so far has taken seconds. A solve that has made none is so
+            # large that each count stands for about one evaluation and one pass over a vector.
+            seconds_each = UNIT_SECONDS * (loop.problem.cost.total + self._size)
+            record.stretch = effort or int(PAUSE_SECONDS / seconds_each)
+        pause = np.int32(min(effort + max(record.stretch, 1), 2**31 - 1))
         found, arrays = self._found(question, (*given, run, pause))
-        self.record.has_compiled_loop = True
-        self.record.seconds = np.inf
+        record.has_compiled_loop = True
+        record.seconds = np.inf
         began = time.monotonic()
         run = found(arrays, compiled=True, interruptible=True)
         share = PAUSE_SECONDS / max(time.monotonic() - began, 1e-4)
-        self._stretch = max(int(self._stretch * min(share, STRETCH_GROWTH)), 1)
-        return run
+        if not compiles:
+            record.stretch = int((int(run.carry.effort) - effort) * min(share, STRETCH_GROWTH))
+        return loop.reviewed(run, run.carry)

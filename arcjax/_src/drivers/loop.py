@@ -1,7 +1,6 @@
 """The one loop of every solve: counts, the step limit, history, progress and the certificate."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,15 @@ import numpy as np
 from jax import Array
 
 from arcjax._src.backend.arrays import overwritten
-from arcjax._src.backend.control import as_arrays, cond, in_any_lane, same_types, select, while_loop
-from arcjax._src.backend.namespace import running, xp
-from arcjax._src.certificate.conditions import certify
+from arcjax._src.backend.control import as_arrays, cond, same_types, select, while_loop
+from arcjax._src.backend.namespace import xp
+from arcjax._src.certificate.levelling import Drift
 from arcjax._src.certificate.path import Path
 from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution, first_status
 from arcjax._src.core.problem import Problem
-from arcjax._src.core.status import PROPOSED, RUNNING, Status
+from arcjax._src.core.status import RUNNING, Status
 from arcjax._src.core.work import Work
+from arcjax._src.drivers.examination import Examined, examine
 from arcjax._src.drivers.starts import Found
 from arcjax._src.drivers.stragglers import while_going
 
@@ -42,10 +42,19 @@ class Carry(NamedTuple):
     stopped: Any
     history: Rows | None
     path: Path | None
+    drift: Drift | None
 
     @property
     def work(self) -> Work:
         return Work(*self.counts)
+
+    @property
+    def effort(self) -> Array:
+        """The sum of its counts. That follows the time more closely than the steps do."""
+        return xp.sum(self.counts)
+
+    def goes_until(self, pause: Array | None) -> Array:
+        return self.going if pause is None else self.going & (self.effort < pause)
 
 
 def _blank_history(report: Report, rows: int) -> Rows:
@@ -70,15 +79,9 @@ def _record(history: Rows, counts: Array, report: Report, judged: Judged, steppe
     return {name: overwritten(column, row, entries[name]) for name, column in history.items()}
 
 
-def _if_wanted(wanted: Array, test: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
-    granted, counts = cond(in_any_lane(wanted), test, lambda: (xp.array(False), Work().stacked()))
-    return granted, wanted * counts
-
-
 class Run(NamedTuple):
     carry: Carry
-    status: Array  # as of the last proposal
-    refused: Array  # f at the last point that the certificate refused
+    examined: Examined | None  # unless the method ends each solve by itself
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,25 +98,28 @@ class Loop:
     def start(self, x: Array, carried: dict[str, Array] | None, valid: Array) -> Run:
         algorithm = self.algorithm
         state = algorithm.init(x, carried)
+        is_examined = algorithm.proposes or algorithm.may_meet_tol_at_saddle
         carry = Carry(
             state,
             Work().stacked(),
             valid,
             None if self.observe is None and self.stop is None else False,
             _blank_history(algorithm.report(state), self.rows) if self.rows else None,
-            Path.starting(x, carried) if algorithm.proposes else None,
+            Path.starting(x, carried) if is_examined else None,
+            Drift.starting(self.problem, x) if algorithm.goal.tol is None and is_examined else None,
         )
-        return as_arrays(Run(carry, xp.int32(RUNNING), xp.full((), xp.nan, x.dtype)))
+        return as_arrays(Run(carry, Examined.none(x) if is_examined else None))
 
     def advance(self, carry: Carry) -> Carry:
         """One pass."""
         history = carry.history
         path = carry.path
+        drift = carry.drift
         stopped = carry.stopped
         first = carry.work.evaluations == 0
-        state, judged, spent = self.algorithm.step(
-            carry.state, self.max_steps - carry.work.steps, None if path is None else path.extent
-        )
+        extent = path.extent if path is not None and self.algorithm.proposes else None
+        steps_left = self.max_steps - carry.work.steps
+        state, judged, spent = self.algorithm.step(carry.state, steps_left, extent)
         counts = carry.counts + spent.stacked()
         steps = Work(*counts).steps
         report = self.algorithm.report(state)
@@ -122,8 +128,11 @@ class Loop:
             path = path.through(report.x, report.fun, first)
         if history is not None:
             history = _record(history, counts, report, judged, spent.stepped)
+        if path is not None and drift is not None:
+            drift = drift.after(self.problem, path, report.x, report.fun)
+        unpaused = True if drift is None else ~drift.due
         if stopped is None:
-            return Carry(state, counts, going, stopped, history, path)
+            return Carry(state, counts, going & unpaused, stopped, history, path, drift)
         shown = {"step": steps, "x": report.x}
         shown = shown | {name: xp.asarray(getattr(report, name), report.x.dtype) for name in _SHOWN}
         shown = shown | {"accepted": judged.accepted}
@@ -140,69 +149,55 @@ class Loop:
             point = shown.pop("x")
             stopped = stopped | self.observe(shown | passed | {"limit": self.max_steps}, point)
             going = going & ~stopped
-        return Carry(state, counts, going, stopped, history, path)
+        return Carry(state, counts, going & unpaused, stopped, history, path, drift)
 
     def examined(self, run: Run, carry: Carry) -> Run:
-        """With the certificate's answer to any proposal that the passes have ended with.
-
-        The solve goes on from a refused point, unless the last refused one was as low.
-        """
-        problem, algorithm = self.problem, self.algorithm
+        """With the certificate's answer to whatever the passes have paused for."""
+        algorithm = self.algorithm
         state = carry.state
-        path = carry.path
-        assert path is not None
-        value = algorithm.report(state).fun
-        restarts = algorithm.restarts(state)
-        proposed = (state.status == PROPOSED) & ~xp.asarray(restarts)
-        precision = problem.precision
-        fall = run.refused - value
-        stuck = (fall <= precision.noise(value)) | precision.about_to_underflow(fall)
-        candidate = algorithm.candidate(state)
-
-        def test() -> tuple[Array, Array]:
-            granted, work = certify(problem, algorithm.goal, candidate, path, stuck)
-            return granted, work.stacked()
-
-        # For a cheap function, a branch would cost a compiled solve more than it saves.
-        always = running.host is None and not problem.cost.matters
-        granted, spent = test() if always else _if_wanted(proposed, test)
-        status = first_status(
-            (restarts, RUNNING),
-            (~proposed, state.status),
-            (granted, Status.CONVERGED),
-            (stuck, Status.PRECISION_LIMIT),
+        assert run.examined is not None and carry.path is not None
+        examined, verdict = examine(
+            self.problem, algorithm, run.examined, state, carry.path, carry.drift, carry.work
         )
-        again = (status == RUNNING) & (state.status != RUNNING)
-        again = again & (carry.work.steps < self.max_steps)
+        # A method may propose again without a step, so refusals have a limit of their own.
+        steps = xp.maximum(carry.work.steps, examined.refusals - 1)
+        going = (examined.status == RUNNING) & (steps < self.max_steps)
         if carry.stopped is not None:
-            again = again & ~carry.stopped
-        state = cond(again, lambda: same_types(algorithm.reconsider(state), state), lambda: state)
-        counts = carry.counts + proposed * spent
-        carry = carry._replace(state=state, counts=counts, going=again | carry.going)
-        return Run(carry, status, xp.where(proposed, value, run.refused))
+            going = going & ~carry.stopped
+
+        def reconsidered() -> Any:
+            return same_types(algorithm.reconsider(state, verdict.point, verdict.refuted), state)
+
+        following = carry._replace(
+            state=cond(going & (state.status != RUNNING), reconsidered, lambda: state),
+            counts=carry.counts + verdict.counts,
+            going=going,
+            drift=carry.drift and carry.drift.renewed(),
+        )
+        return same_types(Run(following, examined), run)
 
     def reviewed(self, run: Run, carry: Carry) -> Run:
         """On the host, the run after a pass that gave this carry."""
-        if carry.going or not self.algorithm.proposes:
+        if carry.going or run.examined is None:
             return run._replace(carry=carry)
         return self.examined(run, carry)
 
-    def compiled(self, run: Run, pause: Array | None = None) -> Run:
-        """The compiled driver: the run at its end, or once it has made `pause` steps."""
+    def passes(self, carry: Carry, pause: Array | None) -> Carry:
+        """As one compiled loop, until they end or their effort reaches `pause`."""
         if pause is None:
-            going = lambda carry: carry.going
-            passes = functools.partial(while_going, self.advance)
-        else:
-            going = lambda carry: carry.going & (carry.work.steps < pause)
-            passes = functools.partial(while_loop, going, self.advance)
-        if not self.algorithm.proposes:
-            return run._replace(carry=passes(run.carry))
-        examined = lambda last: self.examined(last, passes(last.carry))
-        return while_loop(lambda last: going(last.carry), examined, run)
+            return while_going(self.advance, carry)
+        return while_loop(lambda last: last.goes_until(pause), self.advance, carry)
+
+    def compiled(self, run: Run, pause: Array | None = None) -> Run:
+        """The compiled driver: the run at its end, or once its effort reaches `pause`."""
+        if run.examined is None:
+            return run._replace(carry=self.passes(run.carry, pause))
+        examined = lambda last: self.examined(last, self.passes(last.carry, pause))
+        return while_loop(lambda last: last.carry.goes_until(pause), examined, run)
 
     def finish(self, run: Run, valid: Array) -> Outcome:
         end = run.carry
-        status = run.status if self.algorithm.proposes else end.state.status
+        status = end.state.status if run.examined is None else run.examined.status
         solution = self.algorithm.finish(end.state)
         # A run that is still going has paused, or was interrupted.
         stopped = end.going if end.stopped is None else end.going | end.stopped
@@ -216,8 +211,10 @@ class Loop:
             status=status,
             fun=xp.where(valid, solution.fun, xp.nan),
             optimality=xp.where(valid, solution.optimality, xp.nan),
-            carried=solution.carried | ({} if end.path is None else end.path._asdict()),
         )
+        if end.path is not None and run.examined is not None:
+            found = {"check": run.examined.check, "suspects": run.examined.suspects}
+            solution = solution._replace(carried=solution.carried | end.path._asdict() | found)
         history = end.history
         if history is not None:  # The last row takes in the certificate's work.
             history = history | {"stats": overwritten(history["stats"], end.work.steps, end.counts)}

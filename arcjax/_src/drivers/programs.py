@@ -153,13 +153,13 @@ class Program:
         )
 
     @property
-    def steps_if_compiled(self) -> int | None:
-        """The most steps that a compiled call may take, or `None` while compiling would not pay."""
+    def effort_if_compiled(self) -> int | None:
+        """The most effort for a compiled call, or `None` while compiling would not pay."""
         record = self._record
         seconds = record.seconds + COMPILED_SHARE * self._lost
         if record.lost < REPEATED_SHARE * record.price or 4 * seconds > LONGEST_COMPILED:
             return None
-        return min(int((record.steps + 1) * LONGEST_COMPILED / seconds), 2**31 - 1)
+        return min(int(record.effort * LONGEST_COMPILED / seconds), 2**31 - 1)
 
     def compiled(self, call: Invocation) -> Any:
         token = _calling.set(call)

@@ -16,7 +16,9 @@ def feasible_start(problem: Problem, x: Array) -> Array:
     x = project(x)
     if not problem.cusps:
         return x
-    value, gradient = problem.oracle.total(x)
+    # The steps ask for residuals in a unit, so with a unit of 1 the host shares their query.
+    as_stepped = problem.in_unit(xp.ones((), x.dtype)) if problem.squares else problem
+    value, gradient = as_stepped.oracle.total(x)
     precision = problem.precision
     change = generic_signs(x, 0) * xp.where(x == 0, precision.eps, precision.half * x)
     nudged = project(x + change)

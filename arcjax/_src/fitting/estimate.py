@@ -76,7 +76,10 @@ class Estimate(abc.ABC):
     @property
     def message(self) -> str:
         """What happened, and what to try next."""
-        return self.result.message.replace("`x0`", "`p0`").replace("=result`", "=fit.result`")
+        result = self.result
+        if (columns := self._columns()) is not None:
+            result = result._with(_names=columns["parameter"])
+        return result.message.replace("`x0`", "`p0`").replace("=result`", "=fit.result`")
 
     @property
     @for_each_lane

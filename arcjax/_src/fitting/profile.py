@@ -133,10 +133,9 @@ def _distance(problem: Problem, shared: tuple[_Target, Region, Array], end: _End
 
         # A solve that ends early bounds the profile from above. One that runs off finds its limit.
         status, tau = solution.status, xp.sqrt(xp.maximum(rise, 0))
-        known = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-        if problem.constrained:
-            known = status == Status.CONVERGED
-        else:
+        known = (status == Status.CONVERGED) | (status == Status.NO_MINIMIZER)
+        if not problem.constrained:
+            known = known | (status == Status.PRECISION_LIMIT)
             known = known | ((status == Status.MAX_STEPS) & (tau < target.quantile))
         tau = xp.where(known & xp.isfinite(tau), tau, xp.nan)
         search = _next(search, end, tau, solution, target, precision)

@@ -42,8 +42,11 @@ def are_all_known(jaxpr: Any) -> bool:
     )
 
 
-def has_all_modes(function: Function, *values: Any) -> bool:
+def has_all_modes(jaxpr: Any, function: Function, *values: Any) -> bool:
     """Whether JAX's own derivatives exist in both modes, up to the second, in all of the values."""
+    # A `custom_vjp` has no forward rule, and a trial of one would take as long as a gradient.
+    if jaxprs.mentions(jaxpr, ("custom_vjp_call",)):
+        return False
     moving = [i for i, value in enumerate(values) if is_floating(value)]
 
     def reverse_over_forward(*values: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from arcjax._src.backend.config import users_precision
+from arcjax._src.backend.config import full_precision, users_precision
 from arcjax._src.backend.queries import pytree, query, static
 from arcjax._src.core.costs import Cost
 from arcjax._src.tracing import jaxprs, keys, modes, primitives, singularities
@@ -55,6 +55,9 @@ class Traced:
     cost: Cost = static()
     smoothness: int = static()  # how many derivatives exist, counted up to 2
     cusps: bool = static()  # whether a slope can be infinite where the value is not
+    flattens: bool = (
+        static()
+    )  # whether it holds a function that nears a limit faster than any power
 
     @property
     def graph(self) -> Graph:
@@ -107,6 +110,7 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
         return structure.unflatten(jaxprs.evaluate(jaxpr, *values[count:], *values[:count]))
 
     cusps = jaxprs.mentions(jaxpr, primitives.CUSPS)
+    flattens = jaxprs.mentions(jaxpr, primitives.FLATTENING)
     graph = Graph(jaxpr, stand_ins)
     cost = cost_of(closed)
     known = modes.are_all_known(jaxpr)
@@ -123,13 +127,15 @@ def trace(name: str, function: Callable[..., Any], *like: Array, smooth: bool = 
                 return keys.Key(key_with_values(jaxpr), structure, *rules, smooth, *infinite)
         return object()
 
-    if not smooth or known or modes.has_all_modes(program, *like, *constants):
-        return Traced(constants, Code(program, graph, key), cost, 2, cusps)
+    if not smooth or known or modes.has_all_modes(jaxpr, program, *like, *constants):
+        return Traced(constants, Code(program, graph, key), cost, 2, cusps, flattens)
     completed = modes.with_both_modes(program)
-    smoothness = modes.smoothness(completed, *like, *constants)
+    # JAX keeps these traces for the solve only if its settings are the same.
+    with full_precision():
+        smoothness = modes.smoothness(completed, *like, *constants)
     if smoothness == 0:
         raise TypeError(
             f"`{name}` has no derivative that JAX can take; give the operation that lacks one, "
             "such as a host callback, a jax.custom_jvp or jax.custom_vjp rule."
         )
-    return Traced(constants, Code(completed, graph, object), cost, smoothness, cusps)
+    return Traced(constants, Code(completed, graph, object), cost, smoothness, cusps, flattens)

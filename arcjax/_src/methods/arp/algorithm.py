@@ -21,6 +21,7 @@ from arcjax._src.methods.arp.steps import Local, Stepper
 from arcjax._src.methods.arp.stops import Progress, Review, Stop
 from arcjax._src.methods.ratios import Ratio
 from arcjax._src.models.base import Model
+from arcjax._src.sets.domains import Projected
 from arcjax._src.subproblems.base import Request, Step
 from arcjax._src.subproblems.sigma import SigmaRule, Trial
 
@@ -179,6 +180,12 @@ class Regularization(Algorithm):
         # ‖Jᵀr‖/‖r‖ does not fall at a zero residual, so there `tol` alone cannot end a solve.
         return self.goal.tol is None or self.model.problem.squares
 
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        # A step on a whole Hessian follows negative curvature, unless that is a set's own.
+        sees_it = self.model.dense and not isinstance(self.model.problem.domain, Projected)
+        return self.goal.tol is not None and self.stop.shuns_saddles and not sees_it
+
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         zero, no, carried = xp.zeros((), x.dtype), xp.array(False), carried or {}
         scaling = self.norm.blank(x)
@@ -208,10 +215,9 @@ class Regularization(Algorithm):
             progress=Progress.none(state.sigma),
         )
 
-    def reconsider(self, state: State) -> State:
-        return self.restart(state, state.point.x)._replace(
-            sigma=xp.zeros_like(state.sigma), progress=Progress.none(state.sigma, wary=True)
-        )
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+        progress = Progress.none(state.sigma)._replace(wary=~moved)
+        return self.restart(state, x)._replace(sigma=xp.zeros_like(state.sigma), progress=progress)
 
     def report(self, state: State) -> Report:
         point = state.point
@@ -219,7 +225,7 @@ class Regularization(Algorithm):
 
     def candidate(self, state: State) -> Candidate:
         known = (state.point, state.curvature) if self.model.complete else None
-        return Candidate(state.point.x, state.point.x[:0], known)
+        return Candidate(state.point.x, state.point.x[:0], known, matrix_free=not self.model.dense)
 
     def finish(self, state: State) -> Solution:
         point, domain, scale = state.point, self.model.problem.domain, state.scaling.scale

@@ -99,6 +99,7 @@ class Choices:
             functools.partial(_criticality, self._measure, problem, unit),
             stops.FIRST_ORDER_PATIENCE if first_order else stops.PATIENCE,
             second_order=self.variant.adaptive and not first_order and goal.order == 1,
+            shuns_saddles=self.variant.adaptive and self.order > 1 and goal.order == 1,
             exhaustive=stepper.exhaustive,
             costly=self.economy is not None,
         )

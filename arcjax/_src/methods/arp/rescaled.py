@@ -31,12 +31,16 @@ class State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Rescaled(Algorithm):
     goal: Goal
-    in_unit: Callable[[Array], algorithm.Regularization]
+    in_unit: Callable[[Array | float], algorithm.Regularization]
     stops_early = True
 
     @property
     def proposes(self) -> bool:
         return True
+
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        return self.in_unit(1.0).may_meet_tol_at_saddle
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         unit = (carried or {}).get("unit", xp.ones((), x.dtype))
@@ -57,10 +61,11 @@ class Rescaled(Algorithm):
         size = power_of_two(largest(point.residual))
         return computed_once(xp.where(precision.safe_squares(point.value), 1, size))
 
-    def reconsider(self, state: State) -> State:
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
         scaled, inner, change = self.in_unit(state.unit), state.inner, self._change(state)
-        anew = scaled.init(inner.point.x, None)
-        return State(state.unit * change, select(change != 1, anew, scaled.reconsider(inner)))
+        anew = scaled.init(x, None)
+        kept = scaled.reconsider(inner, x, moved)
+        return State(state.unit * change, select(change != 1, anew, kept))
 
     def report(self, state: State) -> Report:
         report = self.in_unit(state.unit).report(state.inner)

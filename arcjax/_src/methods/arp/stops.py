@@ -34,9 +34,9 @@ class Progress(NamedTuple):
     wary: Array  # the certificate has refused a point, so only a stall proposes another
 
     @staticmethod
-    def none(like: Array, wary: bool = False) -> "Progress":
+    def none(like: Array) -> "Progress":
         far, no = xp.full_like(like, xp.inf), xp.array(False)
-        return Progress(xp.int32(0), far, far, no, no, xp.array(wary))
+        return Progress(xp.int32(0), far, far, no, no, no)
 
 
 class Review(NamedTuple):
@@ -60,6 +60,7 @@ class Stop:
     criticality: Callable[[Point], Array]
     patience: int
     second_order: bool  # whether to look for negative curvature at the end
+    shuns_saddles: bool  # whether the certificate is to, where `tol` is met
     exhaustive: bool  # whether every step does so anyway
     costly: bool  # whether a step costs more than the certificate, which may then be asked early
 

@@ -50,6 +50,10 @@ class ProxLinear(Algorithm):
         assert self.problem.outer is not None
         return self.problem.outer
 
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        return self.goal.tol is not None
+
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         zero, zeros, carried = xp.zeros((), x.dtype), xp.zeros_like(x), carried or {}
         values = xp.zeros(sum(self.problem.oracle.count_constraints(x)), x.dtype)
@@ -72,8 +76,8 @@ class ProxLinear(Algorithm):
             status=xp.int32(RUNNING), trial=x, fresh=xp.array(True), idle=xp.int32(0)
         )
 
-    def reconsider(self, state: State) -> State:
-        anew = self.restart(state, state.point.x)
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+        anew = self.restart(state, x)
         return anew._replace(sigma=0 * state.sigma, scale=0 * state.scale)
 
     def step(self, state: State, spare: Array, extent: Array | None) -> tuple[State, Judged, Work]:
@@ -156,7 +160,8 @@ class ProxLinear(Algorithm):
         return Report(state.point.x, state.point.value, state.optimality, 0, state.sigma)
 
     def candidate(self, state: State) -> Candidate:
-        return Candidate(state.point.x, -state.answer.dual, gap=state.answer.slack)
+        answer = state.answer
+        return Candidate(state.point.x, -answer.dual, gap=answer.slack, matrix_free=True)
 
     def finish(self, state: State) -> Solution:
         point, domain, force = state.point, self.problem.domain, state.scale * state.answer.force

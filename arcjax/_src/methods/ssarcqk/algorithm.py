@@ -6,9 +6,9 @@ from typing import Any
 
 from jax import Array
 
-from arcjax._src.backend.control import cond, same_types
+from arcjax._src.backend.control import cond, same_types, select
 from arcjax._src.backend.namespace import xp
-from arcjax._src.core.algorithm import Algorithm, Judged, Report, Solution
+from arcjax._src.core.algorithm import Algorithm, Candidate, Judged, Report, Solution
 from arcjax._src.core.problem import Goal
 from arcjax._src.core.status import RUNNING
 from arcjax._src.core.work import Work
@@ -39,6 +39,10 @@ def _when(condition: Array, change: Callable[[State], State], state: State) -> S
 class Interior(Algorithm):
     goal: Goal
     setting: Setting
+
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        return self.goal.tol is not None
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         setting, zero, no = self.setting, xp.zeros((), x.dtype), xp.array(False)
@@ -106,7 +110,7 @@ class Interior(Algorithm):
         state = _when(kind == Pass.START, lambda s: phases.start(setting, s, matrices), state)
         return phases.with_fallback(setting, phases.with_room_in_the_funnel(setting, state))
 
-    def reconsider(self, state: State) -> State:
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
         zero, controls = 0 * state.optimality, state.controls
         controls = controls._replace(
             sigma=xp.minimum(controls.sigma, phases.FIRST_SIGMA),
@@ -114,10 +118,11 @@ class Interior(Algorithm):
             shift=zero,
             forgetting=1.0,
         )
+        iterate = select(moved, warm_start.moved_to(self.setting, state, x), state.iterate)
         return state._replace(
             status=xp.int32(RUNNING),
             kind=Pass.TAKE,
-            proposal=state.proposal._replace(iterate=state.iterate),
+            proposal=state.proposal._replace(iterate=iterate),
             controls=controls,
             progress=no_progress(zero),
         )
@@ -126,6 +131,10 @@ class Interior(Algorithm):
         form, sigma, restoring = self.setting.form, state.controls.sigma, state.controls.restoring
         x, violation = state.iterate.w[: form.size], form.violation(state.at.values)
         return Report(x, state.at.value, state.optimality, violation, sigma, restoring)
+
+    def candidate(self, state: State) -> Candidate:
+        matrix_free = not isinstance(self.setting.algebra, Factoring)
+        return super().candidate(state)._replace(matrix_free=matrix_free)
 
     def finish(self, state: State) -> Solution:
         held, stiffness = stopping.held(self.setting, state)

@@ -159,8 +159,13 @@ class PublishedSSARCqK(Algorithm):
         point, sigma = state.point, 1 / state.controls.beta
         return Report(point.x, point.value, state.optimality, norm(point.values), sigma)
 
-    def reconsider(self, state: State) -> State:
-        return state._replace(status=xp.int32(RUNNING), wary=xp.array(True))
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
+        return state._replace(
+            status=xp.int32(RUNNING),
+            trial=xp.where(moved, x, state.trial),
+            fresh=moved,
+            wary=xp.array(True),
+        )
 
     def finish(self, state: State) -> Solution:
         point = state.point

@@ -67,6 +67,19 @@ def resumed(setting: Setting, cold: Beginning, carried: dict[str, Array]) -> Beg
     return select(solved | (paused > 0), warm, cold._replace(warm=0 * steps))
 
 
+def moved_to(setting: Setting, state: State, x: Array) -> Iterate:
+    """The iterate at another feasible x, with the multipliers that it has."""
+    form = setting.form
+    barrier = setting.barrier
+    iterate = state.iterate
+    weight = state.controls.barrier
+    w = form.with_slacks(x) if form.slacks else x
+    least = xp.minimum(iterate.pairs.gaps, setting.scale(state.units) * xp.minimum(weight, MARGIN))
+    w, gaps = _within_moved_bounds(barrier, w, iterate.pairs.gaps, least)
+    pairs = barrier.safeguarded(Pairs(gaps, iterate.pairs.duals), weight)
+    return Iterate(w, iterate.multipliers, pairs)
+
+
 def _within_moved_bounds(
     barrier: Barrier, w: Array, known: Array, least: Array
 ) -> tuple[Array, Array]:

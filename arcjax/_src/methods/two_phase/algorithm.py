@@ -10,6 +10,7 @@ from arcjax._src.backend.control import select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.core.algorithm import (
     Algorithm,
+    Candidate,
     Judged,
     Report,
     Solution,
@@ -42,6 +43,10 @@ class TwoPhase(Algorithm):
     def _inner(self, stage: Stage, scales: kkt.Scales, w: Array) -> Any:
         residuals = Partial(_residuals, self.schedule.form, stage, scales)
         return self.schedule.merit.inner(residuals, w)
+
+    @property
+    def may_meet_tol_at_saddle(self) -> bool:
+        return self.goal.tol is not None and self.schedule.is_adaptive
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         form, zero = self.schedule.form, xp.zeros((), x.dtype)
@@ -105,9 +110,9 @@ class TwoPhase(Algorithm):
         work = work._replace(evaluations=new, gradients=new * work.gradients)
         return state._replace(status=status, inner=inner), judged, work.plus(surveyed)
 
-    def reconsider(self, state: State) -> State:
+    def reconsider(self, state: State, x: Array, moved: Array) -> State:
         """Begin the stages again from here, with new scales."""
-        w = state.inner.point.x
+        w = xp.where(moved, self.schedule.form.with_slacks(x), state.inner.point.x)
         return state._replace(
             status=xp.int32(RUNNING),
             inner=self._inner(state.stage, state.scales, w).restart(state.inner, w),
@@ -120,6 +125,10 @@ class TwoPhase(Algorithm):
         optimality, sigma = state.test.optimality, state.inner.sigma
         violation = self.schedule.form.violation(state.values)
         return Report(x, state.value, optimality, violation, sigma, stage.phase, target)
+
+    def candidate(self, state: State) -> Candidate:
+        inner = self._inner(state.stage, state.scales, state.inner.point.x).candidate(state.inner)
+        return super().candidate(state)._replace(matrix_free=inner.matrix_free)
 
     def finish(self, state: State) -> Solution:
         form, w, test = self.schedule.form, state.inner.point.x, state.test

@@ -57,6 +57,7 @@ class Survey(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Stages(Schedule):
     short_steps: bool
+    is_adaptive = True
 
     def __call__(self, state: State, now: Now) -> tuple[State, Array, Work]:
         stage = state.stage._replace(steps=state.stage.steps + now.stepped)

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
@@ -88,6 +88,7 @@ class Schedule(abc.ABC):
     goal: Goal
     merit: Merit
     delta: float
+    is_adaptive: ClassVar[bool] = False  # whether it is the default, and not a paper's
 
     @abc.abstractmethod
     def __call__(self, state: State, now: Now) -> tuple[State, Array, Work]:
