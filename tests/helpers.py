@@ -37,13 +37,13 @@ def solved(result, x, tolerance=1e-8):
 
 
 @own_modes()
-def verdict_at(problem, x, origin, multipliers=(), farthest=0.0, dtype=float, budget=200):
+def verdict_at(problem, x, origin, multipliers=(), farthest=0.0, dtype=float):
     """The certificate's, for a point that was reached from `origin`."""
     x, origin, multipliers = (np.asarray(v, dtype) for v in (x, origin, multipliers))
     with on_host(Host(Record(), x.size, x.dtype, stays=True), x.dtype):
         path = paths.Path.starting(origin, None).through(x, problem.oracle.objective(origin), True)
         path = path._replace(extent=np.maximum(path.extent, farthest))
-        return certify(problem, Goal(), Candidate(x, multipliers), path, budget, np.True_)
+        return certify(problem, Goal(), Candidate(x, multipliers), path, np.int32(0), np.True_)
 
 
 def heating(side):

@@ -5,13 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import close, solved, verdict_at
+from scipy import optimize
 
 import arcjax
 from arcjax import ARC, Status, minimize
 from arcjax._src.core.checks import Check
+from arcjax._src.core.costs import Cost
 from arcjax._src.core.problem import Problem
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets.domains import Bounds
+from arcjax._src.tracing.signs import is_nonnegative
 
 DOUBLE = Precision.of(np.zeros(()))
 
@@ -59,10 +62,69 @@ def test_the_conditioning_check_refuses_what_products_cannot_bound():
     size = 400
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
     matrix = (axes * np.geomspace(1, 1e-12, size)) @ axes.T
-    problem = plain(lambda x: 1 + (x - 1) @ (matrix @ (x - 1)))
-    near = 1 + 1e-8 * axes.sum(axis=1)
-    assert verdict_at(problem, near, 0 * near, budget=1).check == Check.CONDITIONING
-    assert verdict_at(problem, np.ones(size), 0 * near, budget=1).check == Check.NONE
+    costly = plain(lambda x: (x - 1) @ (matrix @ (x - 1)), cost=Cost(1e9))
+    x = np.ones(size)
+    # With no fall of f behind it, even the least negative curvature would count.
+    assert verdict_at(costly, x, x).check == Check.CONDITIONING
+    assert verdict_at(costly, x, 0 * x).check == Check.NONE
+
+
+def string(load):
+    """The energy of a string on a softening bed. It buckles from u = 0 once the load passes π²."""
+
+    def energy(u):
+        stretch = jnp.sum(jnp.diff(jnp.pad(u, 1)) ** 2) * (u.size + 1) / 2
+        return stretch + jnp.sum(u**4 - load * u**2 / 2) / (u.size + 1)
+
+    return energy
+
+
+@pytest.mark.parametrize("tol", [None, 1e-7])
+def test_a_saddle_is_found_however_many_products_that_takes(tol):
+    """Its one negative eigenvalue is a hundred thousand times smaller than the largest."""
+    start = np.zeros(500)
+    expected = optimize.minimize(
+        jax.jit(jax.value_and_grad(string(20))), start + 1, jac=True, method="L-BFGS-B", tol=1e-14
+    )
+    buckled = minimize(string(20), start, tol=tol)
+    assert buckled.success
+    close(buckled.fun, expected.fun, 1e-6)
+    solved(minimize(string(9), start, tol=tol), start)
+
+
+def test_the_certificate_takes_up_a_preconditioner():
+    size = 2000
+    ends = np.ones(size)
+
+    def inverse(_, vector):
+        return jax.lax.linalg.tridiagonal_solve(-ends, 2 * ends, -ends, vector[:, None])[:, 0]
+
+    result = minimize(string(20), np.zeros(size), method=ARC(scaling=inverse))
+    assert result.success and result.fun < -4.39
+    assert result.stats.hessian_products < size // 2
+
+
+def test_a_sum_of_squares_at_0_needs_no_search_for_a_saddle():
+    bending = lambda u: jnp.sum(jnp.diff(u, 2) ** 2) / 2
+    result = minimize(bending, np.zeros(20_000))
+    assert result.success and result.stats.hessian_products < 2000
+
+
+@pytest.mark.parametrize(
+    "function, expected",
+    [
+        (lambda x: jnp.mean((x - 1) ** 2) / 2 + x @ x + jnp.linalg.norm(x), True),
+        (lambda x: jnp.sum(jnp.maximum(x, 0) + jnp.abs(x) ** 3), True),
+        (lambda x: x @ x - 1, False),
+        (lambda x: -0.5 * jnp.sum(x**2), False),
+        (lambda x: jnp.sum(x**3), False),
+        (lambda x: x[0] * x[1], False),
+        (lambda x: jnp.sum((square := x.reshape(2, 2)) @ square), False),
+        (lambda x: jnp.sum(jnp.real((1j * x) ** 2)), False),
+    ],
+)
+def test_a_function_that_cannot_be_negative_is_known_by_its_form(function, expected):
+    assert is_nonnegative(jax.make_jaxpr(function)(np.ones(4))) == expected
 
 
 def test_the_resolution_check_refuses_a_fit_that_is_lost_in_rounding():

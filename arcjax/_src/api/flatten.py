@@ -25,6 +25,7 @@ from arcjax._src.sets import convex
 from arcjax._src.sets.domains import Bounds
 from arcjax._src.tracing.gating import differentiable_where
 from arcjax._src.tracing.packing import Packed
+from arcjax._src.tracing.signs import is_nonnegative
 from arcjax._src.tracing.traced import Graph, Traced, trace
 from arcjax._src.tracing.variables import Layout, as_floating
 
@@ -108,6 +109,7 @@ class Flattener:
         scaling = getattr(call.method, "scaling", None)
         self.region = self._region()
         domain, self.valid = self.region.domain(self.x)
+        nonnegative = call.loss is not None or is_nonnegative(function.graph.jaxpr)
         self.problem = Problem(
             function,
             squares=call.loss is not None,
@@ -116,6 +118,7 @@ class Flattener:
             smoothness=min(part.smoothness for part in traced),
             cusps=any(part.cusps for part in traced),
             flattens=any(part.flattens for part in traced),
+            nonnegative=nonnegative and call.outer is None,
             may_round=not has_chosen_precision(),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
             domain=domain,

@@ -6,13 +6,10 @@ from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend.namespace import xp
-from arcjax._src.certificate.site import Site
+from arcjax._src.certificate.site import DOMINANT, Site
 from arcjax._src.linalg import Operator, dot, quotient
 from arcjax._src.linalg.matrices import Full, Matrix, Products
 from arcjax._src.sets.domains import Bounds, Projected
-
-# A set's normal directions get this many times the curvature of those along it.
-NORMAL_STIFFNESS = 100
 
 
 class Face(NamedTuple):
@@ -156,7 +153,8 @@ class Boundary(NamedTuple):
         assert isinstance(domain, Projected)
         gradient = site.local.at.lagrangian
         longest = xp.minimum(domain.stride(site.x, gradient), 1 / linalg.largest(site.scale) ** 2)
-        stride = longest / NORMAL_STIFFNESS
+        # The curvature 1/t across the boundary is to dominate any along it.
+        stride = longest / DOMINANT
         outside = site.x - stride * gradient
         return Boundary(domain.derivative(outside), stride, domain.project(outside) - site.x)
 

@@ -11,6 +11,7 @@ from arcjax._src.backend.control import if_needed, while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.path import Path
 from arcjax._src.certificate.site import MOVED
+from arcjax._src.certificate.walks import RATIO
 from arcjax._src.core.problem import Problem
 
 # The steps over which the variables' drift is first measured. Each false alarm doubles them.
@@ -18,7 +19,6 @@ FIRST_WINDOW = 8
 # A drift counts if it moves some variable by this share of its size.
 LEAST_DRIFT = 1e-3
 # f is evaluated at 4, 16, … times the drift, up to a billion times.
-RATIO = 4
 LENGTHS = 15
 
 

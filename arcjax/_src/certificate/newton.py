@@ -1,5 +1,6 @@
 """Where the quadratic model puts a lower point: at Newton's step, or along flat directions."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -9,9 +10,10 @@ from arcjax._src import linalg
 from arcjax._src.backend.control import fori_loop, select, while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import face as faces
-from arcjax._src.certificate import solvers
+from arcjax._src.certificate import krylov, solvers
 from arcjax._src.certificate.derivatives import cost_of_products
 from arcjax._src.certificate.face import Face, Reduced
+from arcjax._src.certificate.krylov import Budget
 from arcjax._src.certificate.site import Site
 from arcjax._src.certificate.solvers import Scaled
 from arcjax._src.core.work import Work
@@ -29,9 +31,6 @@ INVERSE_ITERATIONS = 6
 MOST_FACTORS = 24
 # Conjugate gradients have found a step once they have cut the residual to this share.
 FORCING = 1e-3
-# All but one eigenvector in a hundred have at least this part in a vector of generic signs. So a
-# smaller residual shows that no negative curvature is left to be found.
-LEAST_PART = 0.01
 
 
 class Newton(NamedTuple):
@@ -41,14 +40,16 @@ class Newton(NamedTuple):
     soft: Array  # H⁻¹ times a generic vector, which the least curved directions dominate
     shift: Array  # τ, for which the scaled H + τI is positive definite
     indefinite: Array  # whether a lesser shift was tried and failed; `soft` then shows why
-    bounded: Array  # whether `gain` is known
+    bounded: Array  # whether `gain` and `indefinite` are known
     work: Array
 
 
 class Tools(NamedTuple):
     """What a search needs beyond Newton's step."""
 
-    flatten: Callable[[Array], Array]  # keeps the part of each row on which L curves least
+    # It keeps the part of each row on which L curves least. A third row is kept orthogonal to the
+    # second, and so gives the next such direction.
+    flatten: Callable[[Array], Array]
     restore: Operator | None  # the step that removes residuals of the active constraints
     correct: Operator | None = None  # Newton's step for another gradient, if there are none
 
@@ -81,8 +82,8 @@ def least_shift(site: Site) -> Array:
     return shift * eps.rounding * (1 + site.value / site.negligible)
 
 
-def newton(site: Site, matrices: Reduced, budget: Array, with_step: bool = True) -> Newton:
-    """Without a stored Hessian it may take about `budget` products, and more `with_step`."""
+def newton(site: Site, matrices: Reduced, budget: Budget, with_step: bool = True) -> Newton:
+    """A stored Hessian needs no `budget`, and always gives a step."""
     if not is_stored(site):
         return _by_products(site, matrices, budget, with_step)
     return _on_platform(site, lambda algebra: _by_factors(site, algebra, matrices))
@@ -138,44 +139,15 @@ def _by_factors(site: Site, algebra: Factoring | None, matrices: Reduced) -> New
     return end.found._replace(indefinite=end.failed > 0, work=work)
 
 
-def _scaled_product(matrices: Reduced, scaled: Scaled, shift: Array) -> Operator:
-    columns = scaled.columns
-    return lambda u: columns * finite_or_zero(matrices.hessian.push(columns * u)) + shift * u
+def _preconditioner(site: Site, scaled: Scaled) -> Operator | None:
+    """The user's, in the scaled variables."""
+    own = site.problem.preconditioner
+    if own is None or scaled.jacobian is not None:
+        return None
+    return lambda u: quotient(own(site.x, quotient(u, scaled.columns)), scaled.columns)
 
 
-class _Softest(NamedTuple):
-    products: Array
-    going: Array
-    shift: Array
-    vector: Array
-    indefinite: Array
-
-
-def _softest(product: Operator, generic: Array, budget: Array, restrict: Operator) -> _Softest:
-    """H⁻¹ times the generic vector, or a direction of negative curvature.
-
-    The first such direction is barely negative. So it is the right side of the next solve, whose
-    shift is four times its curvature, until a solve ends with none.
-    """
-
-    def solve(last: _Softest) -> _Softest:
-        shifted = lambda u: product(u) + last.shift * u
-        target = xp.full_like(last.shift, LEAST_PART**2)
-        end = solvers.conjugate_gradients(shifted, last.vector, target, budget, restrict)
-        length = linalg.norm(end.direction)
-        shift = 4 * (last.shift - quotient(end.curvature, length**2))
-        vector = xp.where(end.definite, end.solution, quotient(end.direction, length))
-        count = last.products + end.products
-        going = ~end.definite & (count < 2 * budget) & (shift > 0)
-        return _Softest(count, going, shift, vector, last.indefinite | ~end.definite)
-
-    start = _Softest(
-        xp.int32(0), xp.array(True), xp.zeros((), generic.dtype), generic, xp.array(False)
-    )
-    return while_loop(lambda last: last.going, solve, start)
-
-
-def _by_products(site: Site, matrices: Reduced, budget: Array, with_step: bool) -> Newton:
+def _by_products(site: Site, matrices: Reduced, budget: Budget, with_step: bool) -> Newton:
     face = faces.first_face(site)
     scaled = Scaled.of(matrices, face)
     if (normals := solvers.normals_of(site, scaled)) is not None:
@@ -184,27 +156,36 @@ def _by_products(site: Site, matrices: Reduced, budget: Array, with_step: bool) 
         scaled = Scaled.of(matrices, face)
         normals = solvers.normals_of(site, scaled)
     restrict = linalg.identity if normals is None else normals.project
+    precondition = _preconditioner(site, scaled)
+    columns = scaled.columns
     shift = least_shift(site)
-    product = _scaled_product(matrices, scaled, shift)
-    slope = restrict(scaled.columns * matrices.along(face.gradient))
 
+    def solve(most: Array, added: Array | float, right: Array, target: Array) -> krylov.Krylov:
+        def product(u: Array) -> Array:
+            image = finite_or_zero(matrices.hessian.push(columns * u))
+            return columns * image + (shift + added) * u
+
+        return krylov.conjugate_gradients(product, right, target, most, restrict, precondition)
+
+    slope = restrict(columns * matrices.along(face.gradient))
     # A residual r leaves at most ‖r‖²/2τ to be gained.
-    square = dot(slope, slope)
-    target = xp.maximum(shift * site.negligible, FORCING**2 * square)
-    step = solvers.Krylov.starting(-slope)
+    target = xp.maximum(shift * site.negligible, FORCING**2 * dot(slope, slope))
+    step = krylov.Krylov.starting(-slope)
+    bounded = xp.array(True)
     if with_step:
-        step = solvers.conjugate_gradients(product, -slope, target, 4 * budget, restrict)
-    soft = _softest(product, linalg.generic_signs(site.x, 0) * face.free, budget, restrict)
+        step = solve(4 * budget.products, 0.0, -slope, target)
+        bounded = ~step.definite | (step.square <= xp.maximum(target, site.rounding))
+    generic = linalg.generic_signs(site.x, 0) * face.free
+    soft = krylov.softest(functools.partial(solve, budget.products), generic, budget.products)
     lowest = xp.where(soft.indefinite | step.definite, soft.vector, step.direction)
-    definite = step.definite & ~soft.indefinite
     return Newton(
         face,
-        scaled.columns * step.solution,
+        columns * step.solution,
         xp.abs(dot(slope, step.solution)) / 2,
-        scaled.columns * lowest,
+        columns * lowest,
         shift,
-        ~definite,
-        ~step.definite | (step.square <= xp.maximum(target, site.rounding)),
+        soft.indefinite | ~step.definite,
+        bounded & (soft.indefinite | soft.converged | budget.suffices),
         cost_of_products(site.problem, step.products + soft.products).stacked(),
     )
 
@@ -222,9 +203,19 @@ def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tool
     def normalized(rows: Array) -> Array:
         return finite_or_zero(rows / xp.max(xp.abs(rows), axis=1, keepdims=True))
 
+    def apart(rows: Array) -> Array:
+        if len(rows) < 3:
+            return rows
+        first, second, third = rows
+        weighted = normalized(second[None] * (columns / site.sizes) ** 2)[0]
+        share = quotient(dot(weighted, third), dot(weighted, second))
+        return xp.stack([first, second, third - share * second])
+
     def with_factor(algebra: Factoring | None) -> T:
         factor = solvers.factor_of(site, algebra, matrices, scaled, found.shift)
-        iterate = lambda _, steps: normalized(factor.solve(normalized(metric * steps)).steps)
+
+        def iterate(_: Array, steps: Array) -> Array:
+            return apart(normalized(factor.solve(normalized(metric * steps)).steps))
 
         def flatten(steps: Array) -> Array:
             count = xp.where(found.shift > site.problem.precision.half, INVERSE_ITERATIONS, 2)
@@ -244,7 +235,7 @@ def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tool
         """Only the generic row is worth a solve, and that has been made."""
         soft = found.soft
         travel = soft * xp.sign(dot(soft / site.sizes, steps[0] / site.sizes))
-        return xp.stack([travel, soft])
+        return xp.stack([travel, soft, 0 * soft])[: len(steps)]
 
     if normals is None:
         return use(Tools(flatten, None))

@@ -24,9 +24,10 @@ class Kind(enum.IntEnum):
     NEWTON = 1
     TRAVELLED = 2  # the least curved part of the way from the origin
     GENERIC = 3  # that of a generic vector
-    NEGATIVE = 4  # of negative curvature
-    FADED = 5  # outward in the variables on which f is flat
-    IDLE = 6  # in those that have no derivative at all
+    SECOND = 4  # the next such direction, if f is flat along that too
+    NEGATIVE = 5  # of negative curvature
+    FADED = 6  # outward in the variables on which f is flat
+    IDLE = 7  # in those that have no derivative at all
 
 
 class Directions(NamedTuple):
@@ -64,7 +65,8 @@ def directions(
 ) -> Directions:
     generic = site.sizes * linalg.generic_signs(site.x, 2)
     travel = site.x - site.path.origin
-    travelled, flat = tools.flatten(xp.stack([travel, generic]) * ~idle)
+    other = site.sizes * linalg.generic_signs(site.x, 3)
+    travelled, flat, second = tools.flatten(xp.stack([travel, generic, other]) * ~idle)
     # Without a matrix, the other two are the direction of negative curvature already.
     negative = found.soft * (found.indefinite & is_stored(site))
     outward = xp.sign(xp.where(travel != 0, travel, -found.face.gradient)) * site.sizes
@@ -73,9 +75,11 @@ def directions(
     def normalized(vector: Array) -> Array:
         return quotient(vector, site.reach(vector))
 
-    along = [matrices.along(vector) for vector in (travelled, flat, negative)]
+    along = [matrices.along(vector) for vector in (travelled, flat, second, negative)]
     soft = xp.stack([normalized(vector) for vector in (*along, faded)])
     lengths = in_turn(lambda vector: first_length(site, matrices, noise, vector), soft)
+    is_second = xp.arange(len(soft)) == Kind.SECOND - Kind.TRAVELLED
+    lengths = xp.where(is_second & (lengths < site.problem.precision.coarse), 0, lengths)
     newton = matrices.along(found.step)
     share = 1 / (RATIO**2 * xp.maximum(site.reach(newton), 1))
     one = xp.ones_like(share)

@@ -10,7 +10,7 @@ from arcjax._src.certificate import rays, trials, walks
 from arcjax._src.certificate.face import Gaps, Reduced
 from arcjax._src.certificate.newton import Newton, Tools
 from arcjax._src.certificate.rays import FIRST_RETREAT, Kind
-from arcjax._src.certificate.site import Site
+from arcjax._src.certificate.site import DOMINANT, Site
 from arcjax._src.certificate.trials import Noise
 from arcjax._src.certificate.walks import Ray, Walk
 from arcjax._src.linalg import dot
@@ -18,14 +18,10 @@ from arcjax._src.linalg import dot
 # A ray's number is twice its `Kind`, and one more if it leads backward.
 DOWNHILL = 2 * Kind.NEWTON
 WAY_BACK = 2 * Kind.TRAVELLED + 1
-# The Hessian products of a search: for the noise, for four first lengths, and for `_adrift`
-SEARCH_PRODUCTS = 6
-# f is noisy once its noise is this many times its own rounding.
-NOISY = 100
-# A plateau has a side if f rises within this many of the variables' sizes.
-SIDE = 16
-# A variable has grown once it is this many times its start.
-GROWTH = 100
+# The Hessian products of a search: for the noise, for five first lengths, and for `_adrift`
+SEARCH_PRODUCTS = 7
+# A plateau has a side if f rises by a walk's first point beyond the variables' sizes.
+SIDE = walks.RATIO**2
 
 
 class Findings(NamedTuple):
@@ -55,7 +51,7 @@ def _adrift(site: Site, found: Newton) -> tuple[Array, Array]:
     local = site.local
     origin = site.path.origin
     effects = (local.diagonal * site.x) ** 2
-    grown = (xp.abs(site.x) > GROWTH * xp.abs(origin)) & (effects > GROWTH * site.negligible)
+    grown = (xp.abs(site.x) > DOMINANT * xp.abs(origin)) & (effects > DOMINANT * site.negligible)
     shares = xp.abs(found.soft) / site.sizes
     curvature = dot(found.soft, local.hessian.push(found.soft)) / xp.max(shares) ** 2
     undetermined = curvature <= site.problem.precision.half * xp.sum(
@@ -66,7 +62,7 @@ def _adrift(site: Site, found: Newton) -> tuple[Array, Array]:
 
     def has_faded(travel: Array) -> Array:
         first = local.evaluate(local.multipliers, origin).gradient
-        return xp.abs(dot(first, travel)) > GROWTH * site.height
+        return xp.abs(dot(first, travel)) > DOMINANT * site.height
 
     asks = xp.any(adrift) & ~cancels
     return adrift & rarely(asks, has_faded, adrift * (site.x - origin), cancels), asks
@@ -86,7 +82,7 @@ def search(
     idle = rays.idle_variables(site, found)
     directions = rays.directions(site, matrices, found, noise, tools, idle)
     long = site.is_long(directions.vectors[Kind.NEWTON])
-    noisy = site.problem.flattens & (noise.value > NOISY * eps.rounding * site.height)
+    noisy = site.problem.flattens & (noise.value > DOMINANT * eps.rounding * site.height)
 
     def ray_of(number: Array, last: _Progress) -> Ray:
         kind = number // 2
@@ -96,7 +92,8 @@ def search(
         first = xp.where(number == WAY_BACK, FIRST_RETREAT, first)
         # For the first kinds, the way back matters only in showing that a plateau has one side.
         wanted = ~backward | last.open | (kind >= Kind.GENERIC) | (number == WAY_BACK) & noisy
-        settled = last.findings.lower | xp.any(last.findings.running) & (kind == Kind.GENERIC)
+        is_generic = (kind == Kind.GENERIC) | (kind == Kind.SECOND)
+        settled = last.findings.lower | xp.any(last.findings.running) & is_generic
         exists = xp.any(direction != 0) | (number == DOWNHILL) & (gaps.gain > 0)
         return Ray(
             direction,
@@ -104,7 +101,8 @@ def search(
             jumps=kind == Kind.ZERO,
             closes=number == DOWNHILL,
             brief=(number == DOWNHILL) & ~long,
-            bends=kind == Kind.GENERIC,
+            bends=is_generic,
+            beside=(kind == Kind.SECOND) * directions.vectors[Kind.GENERIC],
             fine=kind == Kind.IDLE,
         )
 

@@ -13,8 +13,12 @@ from arcjax._src.linalg import dot, norm, quotient, tiny
 from arcjax._src.linalg.matrices import Full, Sparse
 from arcjax._src.sets.domains import Projected
 
-# A direction moves a variable if that moves by this share of the most that any does.
-MOVED = 0.01
+# One quantity dominates another that it exceeds by this factor.
+DOMINANT = 100
+# A direction moves a variable unless the motion of another dominates that variable's.
+MOVED = 1 / DOMINANT
+# A change is clear of an error that it exceeds by this factor, so that both cannot be confused.
+CLEAR = 30
 
 
 class Site(NamedTuple):
@@ -47,6 +51,16 @@ class Site(NamedTuple):
     def travel(self) -> Array:
         """The part of each |xᵢ| that the solve has made, and that no shift of x can raise."""
         return xp.minimum(xp.abs(self.x), xp.abs(self.x - self.path.origin))
+
+    @property
+    def is_zero_residual(self) -> Array:
+        """For f = ½‖r‖²: whether r is not clear of what rounding x makes of it.
+
+        Far enough out, x's rounding would excuse any r, so f must have fallen or x have stayed.
+        """
+        fallen = self.value <= self.problem.precision.half * self.height
+        stayed = ~self.is_long(self.x - self.path.origin)
+        return (self.value <= CLEAR**2 * self.rounding) & (fallen | stayed)
 
     def moved_by(self, step: Array) -> Array:
         return xp.abs(step) > MOVED * self.reach(step) * self.sizes

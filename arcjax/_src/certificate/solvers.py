@@ -6,7 +6,6 @@ from typing import NamedTuple
 from jax import Array
 
 from arcjax._src import linalg
-from arcjax._src.backend.control import while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.face import Face, Reduced
 from arcjax._src.certificate.site import Site
@@ -14,7 +13,7 @@ from arcjax._src.core.point import Curvature
 from arcjax._src.kkt.base import Factoring, Matrices
 from arcjax._src.kkt.products import MatrixFree
 from arcjax._src.kkt.system import factor_kkt
-from arcjax._src.linalg import Operator, dot, factors, identity, quotient
+from arcjax._src.linalg import factors, quotient
 from arcjax._src.linalg.matrices import Full, Matrix
 from arcjax._src.linalg.normals import IterativeNormals
 
@@ -111,44 +110,3 @@ def normals_of(site: Site, scaled: Scaled) -> IterativeNormals | None:
     assert isinstance(algebra, MatrixFree)
     precondition = algebra.preconditioner(scaled.jacobian, (scaled.rows == 0).astype(site.x.dtype))
     return IterativeNormals(scaled.jacobian, site.x, precondition)
-
-
-class Krylov(NamedTuple):
-    products: Array
-    solution: Array
-    residual: Array
-    direction: Array  # the last one, which has negative curvature unless the matrix is `definite`
-    square: Array  # of the residual
-    curvature: Array  # along that direction, as it was before the last update
-
-    @property
-    def definite(self) -> Array:
-        return self.curvature > 0
-
-    @staticmethod
-    def starting(right: Array) -> "Krylov":
-        square = dot(right, right)
-        return Krylov(xp.int32(0), 0 * right, right, right, square, xp.ones_like(square))
-
-
-def conjugate_gradients(
-    product: Operator, right: Array, target: Array, most: Array, restrict: Operator = identity
-) -> Krylov:
-    """It ends once the residual's square is at most `target`, or after `most` products."""
-
-    def advance(last: Krylov) -> Krylov:
-        image = product(last.direction)
-        curvature = dot(last.direction, image)
-        definite = curvature > 0
-        length = quotient(last.square, curvature)
-        residual = restrict(last.residual - length * image)
-        square = dot(residual, residual)
-        direction = xp.where(
-            definite, residual + square / last.square * last.direction, last.direction
-        )
-        solution = last.solution + length * last.direction
-        return Krylov(last.products + 1, solution, residual, direction, square, curvature)
-
-    start = Krylov.starting(restrict(right))
-    going = lambda last: last.definite & (last.square > target) & (last.products < most)
-    return while_loop(going, advance, start)

@@ -12,12 +12,10 @@ from arcjax._src.backend.control import fori_loop, rarely
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.face import Face, Reduced
 from arcjax._src.certificate.newton import Newton
-from arcjax._src.certificate.site import Site
+from arcjax._src.certificate.site import CLEAR, Site
 from arcjax._src.linalg import dot, finite_or_zero, quotient
 
-# The model is tested this many times as far out as Newton's step or x's rounding reaches, and must
-# predict the change in the gradient to within this share.
-PROBE_DISTANCE = 30
+# The model must predict the change in the gradient to within this share.
 MISMATCH = 0.25
 MODEL_PRODUCTS = 2  # that this test takes
 # The points from which the noise is measured, and the multiple of the largest sample that a change
@@ -60,11 +58,12 @@ def slopes(first: Sample, second: Sample) -> tuple[Array, Array]:
     return dot(first.gradient, chord) + closed, dot(second.gradient, chord) + closed
 
 
-def model_holds(site: Site, matrices: Reduced, found: Newton) -> tuple[Array, Array]:
+def model_holds(site: Site, matrices: Reduced, found: Newton, wanted: Array) -> tuple[Array, Array]:
     """Whether H is definite, and still predicts the gradient far beyond Newton's step.
 
     A minimizer is then near that step, by Kantorovich's theorem. At an inflection, on a fading
-    slope or amid noise, H fails this test. The second result says whether it took an evaluation.
+    slope or amid noise, H fails this test. The second result says whether it took an evaluation,
+    which it does only if that is `wanted`.
     """
     eps = site.problem.precision
     face = found.face
@@ -77,7 +76,8 @@ def model_holds(site: Site, matrices: Reduced, found: Newton) -> tuple[Array, Ar
     curved = (curvature > least * dot(scaled, scaled)) | is_vertex
     curved = curved & ~xp.any(face.free & site.flat) & ~found.indefinite
 
-    distance = PROBE_DISTANCE * xp.sqrt(found.gain + site.rounding + eps.accuracy * site.negligible)
+    # The test is made clear of where Newton's step, or x's rounding, reaches.
+    distance = CLEAR * xp.sqrt(found.gain + site.rounding + eps.accuracy * site.negligible)
     soft = quotient(soft, xp.sqrt(curvature))
     generic = face.free * linalg.generic_signs(site.x, 1) / site.scale
     there = site.project(site.x + distance * (soft + generic))
@@ -88,7 +88,7 @@ def model_holds(site: Site, matrices: Reduced, found: Newton) -> tuple[Array, Ar
         worst = linalg.largest(face.free * error / site.scale)
         return xp.maximum(worst, xp.abs(dot(error, soft))) <= MISMATCH * distance
 
-    probed = curved & ~is_vertex
+    probed = wanted & curved & ~is_vertex
     return rarely(probed, is_predicted, there, curved), probed
 
 

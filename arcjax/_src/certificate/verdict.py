@@ -8,6 +8,7 @@ from arcjax._src.backend.control import cond, in_any_lane, same_types, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import constraints, face, newton, trials
 from arcjax._src.certificate.derivatives import magnitude
+from arcjax._src.certificate.krylov import Budget
 from arcjax._src.certificate.newton import Newton
 from arcjax._src.certificate.path import Path
 from arcjax._src.certificate.search import SEARCH_PRODUCTS, Findings, search
@@ -32,9 +33,9 @@ class Verdict(NamedTuple):
 
 
 def certify(
-    problem: Problem, goal: Goal, candidate: Candidate, path: Path, budget: Array, wanted: Array
+    problem: Problem, goal: Goal, candidate: Candidate, path: Path, spent: Array, wanted: Array
 ) -> Verdict:
-    """It takes about `budget` Hessian products, and makes no search unless it is `wanted`."""
+    """The solve has `spent` so many Hessian products. No search is made unless it is `wanted`."""
     site = site_of(problem, candidate, path)
     nobody = xp.zeros(site.x.size, bool)
     work = site.local.work
@@ -48,11 +49,14 @@ def certify(
     passes = ~xp.any(xp.stack([fails for _, fails, _ in early]))
 
     matrices = face.reduced(site)
-    found = newton.newton(site, matrices, budget)
+    found = newton.newton(site, matrices, Budget.of(site, spent, wanted & passes))
     gaps = face.gaps(site, found.face)
     small = _is_negligible(site, found, gaps)
-    holds, probed = trials.model_holds(site, matrices, found)
-    doubtful = wanted & passes & ~(small & holds & ~site.is_long(found.step))
+    settled = small & ~site.is_long(found.step)
+    # An f that cannot pass 0 needs no trial there, unless it may only have underflowed.
+    is_least = settled & site.is_zero_residual & (problem.nonnegative and not problem.flattens)
+    holds, probed = trials.model_holds(site, matrices, found, passes & ~is_least)
+    doubtful = wanted & passes & ~(settled & holds) & ~is_least
     nothing = Findings.none(site)
 
     def searched() -> Findings:

@@ -9,7 +9,7 @@ from arcjax._src.backend.control import select, while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.face import Face, Gaps, constraint_rounding, inequalities
 from arcjax._src.certificate.newton import Newton, Tools
-from arcjax._src.certificate.site import MOVED, Site
+from arcjax._src.certificate.site import CLEAR, MOVED, Site
 from arcjax._src.certificate.trials import Noise, Sample, origin_of, sample_at, slopes
 from arcjax._src.linalg import Operator, dot, finite_or_zero, quotient
 from arcjax._src.sets.domains import Bounds
@@ -20,10 +20,8 @@ FARTHEST = 1000
 RATIO = 4
 # The most corrections that bring a trial point back to the constraints.
 MOST_CORRECTIONS = 6
-# Where f cannot show a fall, the slopes must show this share of what the model promises. Over part
-# of Newton's step, that promise must also be this many times the slope's noise.
+# Where f cannot show a fall, the slopes must show this share of what the model promises.
 KEPT_PROMISE = 0.6
-CLEAR_SLOPE = 25
 
 
 class Ray(NamedTuple):
@@ -33,6 +31,7 @@ class Ray(NamedTuple):
     closes: Array  # whether the gaps to active bounds and inequalities close on the way
     brief: Array  # whether the walk ends where the slope turns, though f cannot show a rise yet
     bends: Array  # whether Newton's steps across the ray may follow a curved valley
+    beside: Array  # another flat direction, along which such a step would be far too long
     fine: Array | bool = False  # whether its lengths only double, so as to pass no narrow peak
     tolerated: Array | float = 0.0  # a fall counts only if its mean slope is steeper than this
 
@@ -91,9 +90,7 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
 
         level = last.level + (before + after) / 2
         # A short step counts only if the slope is far above its noise, and is no rounded constant.
-        sound = xp.where(
-            length < 1, (promised > CLEAR_SLOPE * noise.slope) & (after != before), True
-        )
+        sound = (length >= 1) | (promised > CLEAR * noise.slope) & (after != before)
         expected = xp.minimum(length, 1) * (promised - found.gain * xp.minimum(length, 1))
         descends = usable & sound & (promised > noise.slope) & (sample.merit <= blur)
         descends = descends & (level < -KEPT_PROMISE * expected) & (level < last.level)
@@ -154,13 +151,17 @@ def _lowest_near(
     """A sample at x or across the ray from it, and the evaluations that this took."""
     if correct is None:
         return sample_at(site, face, site.project(x)), xp.int32(1)
-    along = site.scale * ray.direction
+    flat = xp.stack([ray.direction, ray.beside]) / site.sizes
+
+    def across(vector: Array) -> Array:
+        """H⁻¹ would magnify any part along a flat direction. These two are orthogonal."""
+        return vector - dot(flat.T, quotient(dot(flat, vector), dot(flat, flat)))
 
     def advance(carry: tuple[Array, Array, Array, Sample]) -> tuple[Array, Array, Array, Sample]:
         _, count, x, best = carry
         sample = sample_at(site, face, site.project(x))
-        step = finite_or_zero(correct(sample.gradient))
-        step = step - ray.direction * quotient(dot(site.scale * step, along), dot(along, along))
+        slope = across(sample.gradient * site.sizes) / site.sizes
+        step = across(finite_or_zero(correct(slope)) / site.sizes) * site.sizes
         kept = (count == 0) | (sample.merit < best.merit)
         # They go on while the last one promises to remove most of the rise.
         promising = (sample.merit > site.negligible) & (-dot(sample.gradient, step) > sample.merit)

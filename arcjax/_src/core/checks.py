@@ -30,8 +30,8 @@ FINDINGS = {
     Check.STATIONARITY: "the slope in {} is more than the objective's noise explains.",
     Check.CURVATURE: "the objective still falls along a direction that moves {}.",
     Check.CONDITIONING: (
-        "the Hessian's products ran out before they could bound what is left to gain. Pass a "
-        "preconditioner as `scaling`, or a `tol`."
+        "the Hessian's products ran out before they could bound what is left to gain, or rule out "
+        "a saddle. Pass a preconditioner as `scaling`."
     ),
     Check.RESOLUTION: (
         "the model's terms cancel so heavily that their rounding hides the data. Center the "

@@ -46,6 +46,7 @@ class Problem:
     smoothness: int = static(default=2)  # derivatives that exist, up to 2
     cusps: bool = static(default=False)  # whether a slope can be infinite
     flattens: bool = static(default=False)  # whether it holds a function such as exp or tanh
+    nonnegative: bool = static(default=False)  # whether the objective's form shows that it is
     # Whether the user left the precision of matrix products to JAX's default.
     may_round: bool = static(default=False)
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
@@ -77,7 +78,8 @@ class Problem:
 
     def derived(self, function: Operator, **fields: Any) -> "Problem":
         """With another function, which is as wide but whose cost is not known."""
-        return dataclasses.replace(self, function=function, cost=Cost(width=self.width), **fields)
+        unknown = {"cost": Cost(width=self.width), "nonnegative": False}
+        return dataclasses.replace(self, function=function, **(unknown | fields))
 
     def require_second_derivatives(self) -> None:
         if self.smoothness < 2:

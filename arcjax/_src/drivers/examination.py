@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from arcjax._src.backend.control import cond, in_any_lane, same_types, select
@@ -20,10 +19,6 @@ from arcjax._src.core.work import Work
 # A solve is given up after the certificate has found this many points in a row that only the slopes
 # show to be lower.
 MOST_UNSEEN = 30
-# The certificate may take a quarter of the products that the solve has. It may always take as many
-# as cost this much, which is about a tenth of a second, within these limits on their number.
-AFFORDABLE_COST = 1e8
-LEAST_PRODUCTS = (20, 200)
 
 
 class Examined(NamedTuple):
@@ -97,15 +92,14 @@ def _verdict(
 ) -> Verdict:
     goal = algorithm.goal
     none = Verdict.none(algorithm.report(state).x)
-    affordable = np.clip(AFFORDABLE_COST / max(problem.cost.total, 1), *LEAST_PRODUCTS)
-    budget = xp.maximum(work.products // 4, int(affordable))
+    spent = work.products
 
     def answered() -> Verdict:
         candidate = algorithm.candidate(state)
         if goal.tol is None:
-            return same_types(certify(problem, goal, candidate, path, budget, asked), none)
+            return same_types(certify(problem, goal, candidate, path, spent, asked), none)
         met = (state.status == Status.CONVERGED) if algorithm.may_meet_tol_at_saddle else None
-        return same_types(tolerance.certify(problem, goal, candidate, path, budget, met), none)
+        return same_types(tolerance.certify(problem, goal, candidate, path, spent, met), none)
 
     # For a cheap function, a branch would cost a compiled solve more than it saves.
     always = running.host is None and not problem.cost.matters

@@ -55,9 +55,7 @@ class Traced:
     cost: Cost = static()
     smoothness: int = static()  # how many derivatives exist, counted up to 2
     cusps: bool = static()  # whether a slope can be infinite where the value is not
-    flattens: bool = (
-        static()
-    )  # whether it holds a function that nears a limit faster than any power
+    flattens: bool = static()  # whether it holds a function that nears a limit, as exp does
 
     @property
     def graph(self) -> Graph:
