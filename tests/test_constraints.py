@@ -263,3 +263,15 @@ def test_float32_follows_a_flat_valley_to_its_end():
         x = np.asarray(result.x, float).ravel()
         nearest = scipy.optimize.minimize(unconstrained, x, jac=True, method="L-BFGS-B", tol=1e-14)
         assert unconstrained(x)[0] - nearest.fun <= 2e-5 * nearest.fun
+
+
+def test_a_point_is_certified_where_each_product_needs_an_iterative_projection():
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(40, 120))
+    weights = np.logspace(0, 2, 120)
+    right = rng.normal(size=40)
+    fun = lambda x: weights @ x**2 - 1
+    method = SSARCqK(subproblem=arcjax.Lanczos())
+    result = minimize(fun, np.ones(120), eq=lambda x: rows @ x - right, method=method)
+    spread = rows / weights
+    solved(result, spread.T @ np.linalg.solve(spread @ rows.T, right))

@@ -42,6 +42,10 @@ class Budget(NamedTuple):
         # A product also takes about ten passes over a vector.
         affordable = int(AFFORDABLE_COST / (site.problem.cost.total + 10 * size))
         allowed = xp.maximum(spent // 4, min(affordable, 100 * size))
+        algebra = site.local.algebra
+        if algebra is not None and not algebra.preconditions:
+            # Each product is projected by an iteration, which may cost as much as a thousand.
+            allowed = 0 * allowed
         most = allowed + 3 * size
         products = xp.where(needed < most, xp.maximum(needed + 1, allowed), most)
         return Budget(wanted * products.astype(xp.int32), needed <= most)
