@@ -264,3 +264,20 @@ def test_a_polynomial_of_degree_nine_is_a_success():
         y = np.cos(4 * t) + 0.1 * np.random.default_rng(seed).normal(size=50)
         fit = arcjax.curve_fit(lambda t, *p: jnp.polyval(jnp.stack(p), t), t, y, np.zeros(10))
         solved(fit.result, np.polyfit(t, y, 9), 1e-4)
+
+
+@pytest.mark.parametrize("gap", [2.0**-28, 2.0**-34, 2.0**-42])
+def test_a_point_beside_a_zero_over_zero_is_refused(gap):
+    """The ratio is 1 here, and f falls by 0.02 along a curved valley as narrow as the gap."""
+
+    def fun(x):
+        ratio = (x[0] - 2) / (x[1] - 3 - jnp.sum((x[2:] - 1) ** 2))
+        return 1e9 + (ratio - 1) ** 2 + 0.01 * jnp.sum(x[2:] ** 2)
+
+    verdict = verdict_at(plain(fun), [2 + gap, 3 + gap, 1, 1], [1.0, 2, 1.5, 1.5])
+    assert verdict.check == Check.STATIONARITY
+
+
+def test_a_drift_along_a_line_of_minimizers_is_no_fault():
+    problem = plain(lambda x: 1 + (x[0] - x[1]) ** 2)
+    assert verdict_at(problem, [1e5, 1e5], [5e4, 5e4]).check == Check.NONE

@@ -7,12 +7,12 @@ from jax import Array
 from arcjax._src.backend.control import cond, in_any_lane, same_types, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import constraints, face, newton, trials
-from arcjax._src.certificate.derivatives import magnitude
+from arcjax._src.certificate.derivatives import in_unit, magnitude
 from arcjax._src.certificate.krylov import Budget
 from arcjax._src.certificate.newton import Newton
 from arcjax._src.certificate.path import Path
 from arcjax._src.certificate.search import SEARCH_PRODUCTS, Findings, search
-from arcjax._src.certificate.site import Site, site_of
+from arcjax._src.certificate.site import DOMINANT, Site, site_of
 from arcjax._src.core.algorithm import Candidate
 from arcjax._src.core.checks import Check
 from arcjax._src.core.problem import Goal, Problem
@@ -83,6 +83,7 @@ def certify(
         (Check.NO_EFFECT, xp.any(seen.idle) & explained, seen.idle),
         (Check.STATIONARITY, descends | ~explained, site.moved_by(found.step + gaps.step)),
         (Check.CONDITIONING, ~found.bounded, nobody),
+        (Check.STATIONARITY, doubtful & ~holds & _has_no_slope_left(site), ~nobody),
     ]
     if problem.constrained:
         unbalanced = constraints.unbalanced(site, found.face)
@@ -109,6 +110,23 @@ def _is_at_a_pole(site: Site) -> Array:
     """Beside a pole, rounding x changes f by much of its whole fall, and would excuse any slope."""
     fallen = (site.value < -site.path.height) & site.is_long(site.x - site.path.origin)
     return fallen & (site.rounding > -site.problem.precision.coarse * site.value)
+
+
+def _has_no_slope_left(site: Site) -> Array:
+    """Whether the gradient's rounding, eps·|H||x|, could hide far more than all of f's fall.
+
+    That happens beside a 0/0, where the valley is too narrow and too curved for any walk. At a
+    kink, the same product is about the fall itself.
+    """
+    precision = site.problem.precision
+    roots = site.local.diagonal
+    hidden = dot(precision.eps * roots * xp.abs(site.x), roots * site.travel)
+    fall = in_unit(site.path.peak, site.local.unit) - xp.abs(site.value)
+    first = in_unit(site.path.height, site.local.unit)
+    fall = xp.maximum(fall, xp.abs(first - site.value))
+    # A solve may also drift along a line of minimizers, with no fall at all.
+    has_fallen = fall > precision.rounding * xp.abs(site.value) + site.rounding
+    return has_fallen & (hidden > DOMINANT * (fall + precision.noise(site.value)))
 
 
 def _is_negligible(site: Site, found: Newton, gaps: face.Gaps) -> Array:
