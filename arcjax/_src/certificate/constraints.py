@@ -46,9 +46,6 @@ def is_feasible(site: Site, goal: Goal) -> Array:
     # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
     at_origin = finite_or_zero(xp.abs(oracle.constraints(site.path.origin)))
     most = _slack(site) + eps.eps * eps.coarse * at_origin
-    assert site.local.absolute is not None
-    worthless = xp.abs(site.local.multipliers) * here <= site.negligible
-    most = most + worthless * constraint_rounding(site, site.path.extent)
     return xp.all((here <= most) | (shortfall(oracle.constraints(zeroed(site))) <= most))
 
 
