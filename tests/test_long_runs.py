@@ -60,6 +60,17 @@ def test_format_version_1_opens_whole_and_resumes():
     close(arcjax.minimize(fun, stored.x, ineq=ineq, bounds=(-2, 2), resume=stored).x["p"], 1)
 
 
+@pytest.mark.parametrize(("version", "weight"), [(2, 1.65909713e-5), (3, 5.58153954e-7)])
+def test_a_paused_constrained_solve_opens_with_its_scalars_by_name(version, weight):
+    stored = arcjax.load(Path(__file__).parent / "data" / f"format_{version}_constrained.npz")
+    scalars = stored._carried["scalars"].as_dict()
+    close([scalars["barrier_weight"] / weight, scalars["objective_unit"]], [1, 236.177967])
+    assert (scalars["paused"], scalars["solved"], scalars["phase"]) == (1, 0, 0)
+    disk = lambda x: 1 - x @ x
+    result = arcjax.minimize(rosenbrock, stored.x, ineq=disk, bounds=(-2, 2), resume=stored)
+    solved(result, [0.786415, 0.617698], 1e-6)
+
+
 def test_a_module_comes_back_through_like(tmp_path):
     model = eqx.nn.MLP(2, "scalar", 2, 1, key=jax.random.key(0))
     result = arcjax.minimize(lambda m: (m(jnp.ones(2)) - 1) ** 2, model, history=True, max_steps=2)
@@ -86,10 +97,10 @@ def test_a_truncated_or_newer_file_says_which(saved):
     saved.write_bytes(saved.read_bytes()[:-40])
     with pytest.raises(ValueError, match="truncated"):
         arcjax.load(saved)
-    manifest = json.dumps({"format": "arcjax.Result", "version": 3}).encode()
+    manifest = json.dumps({"format": "arcjax.Result", "version": 4}).encode()
     with saved.open("wb") as file:
         np.savez(file, manifest=np.frombuffer(manifest, np.uint8))
-    with pytest.raises(ValueError, match="newer format version 3"):
+    with pytest.raises(ValueError, match="newer format version 4"):
         arcjax.load(saved)
 
 

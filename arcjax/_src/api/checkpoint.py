@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from arcjax._src.backend import checks
+from arcjax._src.core.named import Named
 from arcjax._src.core.result import History, Multipliers, Result, Stats
 from arcjax._src.tracing.variables import (
     ARRAYS,
@@ -31,8 +32,14 @@ from arcjax._src.tracing.variables import (
     variable_names,
 )
 
-FORMAT, VERSION = "arcjax.Result", 2
+FORMAT, VERSION = "arcjax.Result", 3
 _RECORDS = {record.__name__: record for record in (Result, Stats, Multipliers, History)}
+# The order in which version 2 has the scalars of SSARCqK's state.
+_SCALARS_2 = (
+    *("sigma", "radius", "shift", "inertia_correction", "barrier_weight", "funnel_width"),
+    *("funnel_record", "forgetting", "restoring", "uniform", "shelved_barrier_weight", "milestone"),
+    *("milestone_force", "objective_unit", "solved", "paused", "warm_steps"),
+)
 
 
 def _is_array(node: Any) -> bool:
@@ -55,6 +62,8 @@ def _encode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {type(node).__name__: [_encode(item, arrays) for item in node]}
     if type(node) is dict:
         return {"dict": [[_encode(part, arrays) for part in item] for item in node.items()]}
+    if type(node) is Named:
+        return {"named": list(node.names), "values": _encode(node.values, arrays)}
     if type(node) in _RECORDS.values():
         return {"record": type(node).__name__, "fields": _encode(dict(vars(node)), arrays)}
     # A class cannot be stored without pickle, so its arrays are, and `like` restores it.
@@ -72,6 +81,8 @@ def _decode(node: dict[str, Any], arrays: Any) -> Any:
         )
     if "key" in node:
         return jax.random.wrap_key_data(_decode(node["key"], arrays), impl=node["impl"])
+    if "named" in node:
+        return Named(_decode(node["values"], arrays), tuple(node["named"]))
     if "record" in node:
         return _RECORDS[node["record"]](**_decode(node["fields"], arrays))
     if "dict" in node:
@@ -89,6 +100,17 @@ def _from_version_1(result: Result) -> Result:
         for name, count in vars(result.stats).items()
     }
     return dataclasses.replace(result, stats=Stats(**counts))
+
+
+def _from_version_2(result: Result) -> Result:
+    """It has no names for SSARCqK's scalars, and two flags in place of the phase."""
+    if "scalars" not in result._carried:
+        return result
+    old = Named(np.asarray(result._carried["scalars"]), _SCALARS_2)
+    flags = old.as_dict()
+    phase = flags["restoring"] * (1 + flags["uniform"])
+    scalars = Named(np.concatenate([old.values, phase[..., None]], -1), (*old.names, "phase"))
+    return dataclasses.replace(result, _carried=result._carried | {"scalars": scalars})
 
 
 def save(path: str | os.PathLike[str], result: Result) -> None:
@@ -180,6 +202,8 @@ def load(path: str | os.PathLike[str], like: Any = None) -> Result:
                 result = None if newer else _decode(manifest["result"], arrays)
                 if result is not None and manifest["version"] == 1:
                     result = _from_version_1(result)
+                if result is not None and manifest["version"] <= 2:
+                    result = _from_version_2(result)
         except (zipfile.BadZipFile, EOFError, OSError, KeyError, TypeError, ValueError) as error:
             raise ValueError(
                 f"`path` {os.fspath(path)!r} is truncated, damaged or not written by arcjax.save; "

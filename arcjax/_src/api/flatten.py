@@ -23,6 +23,7 @@ from arcjax._src.drivers.own_parts import OwnPart
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets import convex
 from arcjax._src.sets.domains import Bounds
+from arcjax._src.tracing.degrees import degree_of
 from arcjax._src.tracing.gating import differentiable_where
 from arcjax._src.tracing.packing import Packed
 from arcjax._src.tracing.signs import is_nonnegative
@@ -110,6 +111,9 @@ class Flattener:
         self.region = self._region()
         domain, self.valid = self.region.domain(self.x)
         nonnegative = call.loss is not None or is_nonnegative(function.graph.jaxpr)
+        constraints = traced[1:]
+        linear = bool(constraints) and all(degree_of(c.graph.jaxpr) <= 1 for c in constraints)
+        quadratic = linear and degree_of(function.graph.jaxpr) <= (2 if call.loss is None else 1)
         self.problem = Problem(
             function,
             squares=call.loss is not None,
@@ -119,6 +123,8 @@ class Flattener:
             cusps=any(part.cusps for part in traced),
             flattens=any(part.flattens for part in traced),
             nonnegative=nonnegative and call.outer is None,
+            linear_constraints=linear,
+            quadratic_program=quadratic,
             may_round=not has_chosen_precision(),
             patterns=_patterns(self.x.size, call.loss is not None, [part.graph for part in traced]),
             domain=domain,

@@ -57,7 +57,7 @@ def solve_flat(flat: Flattened, call: Call) -> tuple[Result, loop.Outcome]:
     carried = None
     if call.resume is not None:
         x = _resumed(call.resume, call.start, Layout(call.start), method._name)
-        carried = {name: xp.array(v, x.dtype) for name, v in call.resume._carried.items()}
+        carried = jax.tree.map(lambda array: xp.array(array, x.dtype), call.resume._carried)
     goal = Goal(*(None if value is None else xp.asarray(value, x.dtype) for value in call.goal))
     max_steps = xp.asarray(call.max_steps, np.int32)
     observe = None if call.monitor is None else _Observer(call.monitor, call.start)

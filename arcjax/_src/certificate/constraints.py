@@ -3,7 +3,7 @@
 from jax import Array
 
 from arcjax._src.backend.namespace import xp
-from arcjax._src.certificate.face import Face, constraint_rounding, inequalities
+from arcjax._src.certificate.face import Face, constraint_rounding, inequalities, least_worth
 from arcjax._src.certificate.site import Site
 from arcjax._src.core.problem import Goal
 from arcjax._src.linalg import dot, finite_or_zero, norm
@@ -46,6 +46,8 @@ def is_feasible(site: Site, goal: Goal) -> Array:
     # A constraint such as x² = 0 loses all its terms, and keeps only its size at the origin.
     at_origin = finite_or_zero(xp.abs(oracle.constraints(site.path.origin)))
     most = _slack(site) + eps.eps * eps.coarse * at_origin
+    worthless = least_worth(site, site.local.multipliers) * here <= site.negligible
+    most = most + worthless * constraint_rounding(site, site.path.extent)
     return xp.all((here <= most) | (shortfall(oracle.constraints(zeroed(site))) <= most))
 
 

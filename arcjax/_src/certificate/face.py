@@ -101,6 +101,25 @@ def _held(site: Site, gradient: Array) -> Array:
     return reached & (slope * site.sizes > site.negligible) | (box.lower >= box.upper)
 
 
+def useful_slope(site: Site, face: Face) -> Array:
+    """The Lagrangian's gradient, without the parts from which no feasible step could gain.
+
+    Those are the rounding of its terms, and a slope toward a bound that is at hand. Along a
+    direction with no curvature, as in a linear program, either would promise any gain.
+    """
+    precision = site.problem.precision
+    if site.local.jacobian is None:
+        return face.gradient
+    slope = xp.maximum(xp.abs(face.gradient) - precision.rounding * site.forces, 0)
+    if isinstance(site.problem.domain, Bounds):
+        gap = xp.abs(_bound_ahead(site, face.gradient))
+        is_spent = (gap <= precision.coarse * site.sizes) & (
+            slope * gap <= site.negligible / gap.size
+        )
+        slope = xp.where(is_spent, 0, slope)
+    return xp.sign(face.gradient) * slope
+
+
 def gaps(site: Site, face: Face) -> Gaps:
     local = site.local
     domain = site.problem.domain
@@ -109,8 +128,7 @@ def gaps(site: Site, face: Face) -> Gaps:
     values = xp.zeros_like(local.at.values)
     gain = xp.zeros_like(site.value)
     least = gain
-    # Constraints and bounds that leave no interior have multipliers of any size, which cancel.
-    slope = linalg.norm(local.at.gradient / site.scale) if site.problem.outer is None else xp.inf
+    slope = _slope(site) if site.problem.outer is None else xp.inf
     if isinstance(domain, Bounds):
         step = xp.where(face.free, 0, _bound_ahead(site, face.gradient))
         visible = xp.maximum(xp.abs(step) - rounding * xp.abs(site.x), 0)
@@ -124,10 +142,23 @@ def gaps(site: Site, face: Face) -> Gaps:
     if local.jacobian is not None and site.problem.outer is None:
         values = -xp.where(face.active & inequalities(site), xp.maximum(local.at.values, 0), 0)
         visible = xp.maximum(-values - constraint_rounding(site, site.x), 0)
-        across = quotient(slope, local.jacobian.row_norms(1 / site.scale))
-        least = least + dot(xp.minimum(face.multipliers, across), visible)
+        least = least + dot(least_worth(site, face.multipliers), visible)
         gain = gain + dot(face.multipliers, visible)
     return Gaps(step, values, gain, least)
+
+
+def _slope(site: Site) -> Array:
+    return linalg.norm(site.local.at.gradient / site.scale)
+
+
+def least_worth(site: Site, multipliers: Array) -> Array:
+    """Each multiplier's size, but at most f's own slope across its constraint.
+
+    Constraints and bounds that leave no interior have multipliers of any size, which cancel.
+    """
+    assert site.local.jacobian is not None
+    across = quotient(_slope(site), site.local.jacobian.row_norms(1 / site.scale))
+    return xp.minimum(xp.abs(multipliers), across)
 
 
 def constraint_rounding(site: Site, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Conjugate gradients on a Hessian that is known only by products, and how many they may take."""
+"""The search for negative curvature by Hessian products, and how many it may take."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from arcjax._src.backend.control import while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.derivatives import magnitude
 from arcjax._src.certificate.site import Site
-from arcjax._src.linalg import Operator, dot, norm, quotient
+from arcjax._src.linalg import norm, quotient
+from arcjax._src.linalg.conjugate import Krylov
 
 # All but one eigenvector in a hundred have at least this part in a vector of generic signs. So a
 # smaller residual shows that no negative curvature is left to be found.
@@ -21,8 +22,9 @@ AFFORDABLE_COST = 1e8
 
 
 class Budget(NamedTuple):
-    products: Array
-    suffices: Array  # whether so many, if they find no negative curvature, show that there is none
+    search: Array  # products for negative curvature
+    step: Array  # and for Newton's step
+    suffices: Array  # whether a search that finds no negative curvature shows that there is none
 
     @staticmethod
     def of(site: Site, spent: Array, wanted: Array) -> "Budget":
@@ -40,62 +42,16 @@ class Budget(NamedTuple):
             # An f that cannot pass 0 has no more than its own value left to lose.
             needed = xp.where(site.value <= resolved, 0, needed)
         # A product also takes about ten passes over a vector.
-        affordable = int(AFFORDABLE_COST / (site.problem.cost.total + 10 * size))
-        allowed = xp.maximum(spent // 4, min(affordable, 100 * size))
+        cost = site.problem.cost.total + 10 * size
         algebra = site.local.algebra
         if algebra is not None and not algebra.preconditions:
-            # Each product is projected by an iteration, which may cost as much as a thousand.
-            allowed = 0 * allowed
-        most = allowed + 3 * size
-        products = xp.where(needed < most, xp.maximum(needed + 1, allowed), most)
-        return Budget(wanted * products.astype(xp.int32), needed <= most)
-
-
-class Krylov(NamedTuple):
-    products: Array
-    solution: Array
-    residual: Array
-    direction: Array  # the last one, which has negative curvature unless the matrix is `definite`
-    square: Array  # of the residual
-    energy: Array  # its product with its preconditioned self
-    curvature: Array  # along that direction
-
-    @property
-    def definite(self) -> Array:
-        return self.curvature > 0
-
-    @staticmethod
-    def starting(right: Array) -> "Krylov":
-        square = dot(right, right)
-        one = xp.ones_like(square)
-        return Krylov(xp.int32(0), 0 * right, right, 0 * right, square, one, one)
-
-
-def conjugate_gradients(
-    product: Operator,
-    right: Array,
-    target: Array,
-    most: Array,
-    restrict: Operator,
-    precondition: Operator | None,
-) -> Krylov:
-    """It ends once the residual's square is at most `target`, or after `most` products."""
-
-    def advance(last: Krylov) -> Krylov:
-        descent = last.residual if precondition is None else precondition(last.residual)
-        energy = last.square if precondition is None else dot(descent, last.residual)
-        direction = descent + energy / last.energy * last.direction
-        image = product(direction)
-        curvature = dot(direction, image)
-        length = quotient(energy, curvature)
-        residual = restrict(last.residual - length * image)
-        solution = last.solution + length * direction
-        square = dot(residual, residual)
-        return Krylov(last.products + 1, solution, residual, direction, square, energy, curvature)
-
-    start = Krylov.starting(restrict(right))
-    going = lambda last: last.definite & (last.square > target) & (last.products < most)
-    return while_loop(going, advance, start)
+            # An iteration projects each product, and may take a step for each constraint.
+            cost = cost * (1 + site.local.multipliers.size)
+        affordable = min(int(AFFORDABLE_COST / cost), 100 * size)
+        most = xp.maximum(spent // 4, affordable) + 3 * size
+        search = xp.where(needed < most, xp.maximum(needed + 1, affordable), most)
+        search = search.astype(xp.int32)
+        return Budget(wanted * search, wanted * xp.maximum(4 * search, spent), needed <= most)
 
 
 class Softest(NamedTuple):

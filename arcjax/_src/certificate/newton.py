@@ -19,6 +19,7 @@ from arcjax._src.certificate.solvers import Scaled
 from arcjax._src.core.work import Work
 from arcjax._src.kkt.base import Factoring
 from arcjax._src.linalg import Operator, dot, finite_or_zero, quotient
+from arcjax._src.linalg.conjugate import Krylov, conjugate_gradients
 from arcjax._src.sets.domains import Projected
 
 T = TypeVar("T")
@@ -82,10 +83,12 @@ def least_shift(site: Site) -> Array:
     return shift * eps.rounding * (1 + site.value / site.negligible)
 
 
-def newton(site: Site, matrices: Reduced, budget: Budget, with_step: bool = True) -> Newton:
-    """A stored Hessian needs no `budget`, and always gives a step."""
+def newton(
+    site: Site, matrices: Reduced, spent: Array, wanted: Array, with_step: bool = True
+) -> Newton:
+    """A stored Hessian always gives a step. For the other arguments, see `Budget.of`."""
     if not is_stored(site):
-        return _by_products(site, matrices, budget, with_step)
+        return _by_products(site, matrices, Budget.of(site, spent, wanted), with_step)
     return _on_platform(site, lambda algebra: _by_factors(site, algebra, matrices))
 
 
@@ -104,7 +107,7 @@ def _by_factors(site: Site, algebra: Factoring | None, matrices: Reduced) -> New
         face = last.found.face
         scaled = Scaled.of(matrices, face)
         factor = solvers.factor_of(site, algebra, matrices, scaled, last.shift)
-        slope = scaled.columns * matrices.along(face.gradient)
+        slope = scaled.columns * matrices.along(faces.useful_slope(site, face))
         steps, changes = factor.solve(xp.stack([-slope, generic * face.free]))
         definite = xp.isfinite(xp.sum(steps))
         following = faces.corrected(site, face, scaled.rows * changes[0])
@@ -160,23 +163,23 @@ def _by_products(site: Site, matrices: Reduced, budget: Budget, with_step: bool)
     columns = scaled.columns
     shift = least_shift(site)
 
-    def solve(most: Array, added: Array | float, right: Array, target: Array) -> krylov.Krylov:
+    def solve(most: Array, added: Array | float, right: Array, target: Array) -> Krylov:
         def product(u: Array) -> Array:
             image = finite_or_zero(matrices.hessian.push(columns * u))
             return columns * image + (shift + added) * u
 
-        return krylov.conjugate_gradients(product, right, target, most, restrict, precondition)
+        return conjugate_gradients(product, right, target, most, restrict, precondition)
 
-    slope = restrict(columns * matrices.along(face.gradient))
+    slope = restrict(columns * matrices.along(faces.useful_slope(site, face)))
     # A residual r leaves at most ‖r‖²/2τ to be gained.
     target = xp.maximum(shift * site.negligible, FORCING**2 * dot(slope, slope))
-    step = krylov.Krylov.starting(-slope)
+    step = Krylov.starting(-slope)
     bounded = xp.array(True)
     if with_step:
-        step = solve(4 * budget.products, 0.0, -slope, target)
+        step = solve(budget.step, 0.0, -slope, target)
         bounded = ~step.definite | (step.square <= xp.maximum(target, site.rounding))
     generic = linalg.generic_signs(site.x, 0) * face.free
-    soft = krylov.softest(functools.partial(solve, budget.products), generic, budget.products)
+    soft = krylov.softest(functools.partial(solve, budget.search), generic, budget.search)
     lowest = xp.where(soft.indefinite | step.definite, soft.vector, step.direction)
     return Newton(
         face,

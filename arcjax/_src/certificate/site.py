@@ -29,6 +29,7 @@ class Site(NamedTuple):
     value: Array  # the objective, with h(c) if it has one
     sizes: Array  # of the variables, and never 0
     height: Array  # of f: the larger of |f| here and at the origin
+    fall: Array  # the most by which |f| has changed on the way
     rounding: Array  # what rounding x can add to f at a minimizer
     negligible: Array  # a decrease that is too small to count
     scale: Array  # d, for the scaled step d·s, whose square has the units of f
@@ -105,7 +106,9 @@ def site_of(problem: Problem, candidate: Candidate, path: Path, stores: bool = T
         floor = floor + eps.coarse * xp.where(terms > 0, terms, 1) / x.size
         own = xp.hypot(own, xp.sqrt(forces / sizes))
     scale = xp.hypot(own, xp.sqrt(floor) / sizes)
-    return Site(problem, path, x, local, value, sizes, height, rounding, negligible, scale, forces)
+    return Site(
+        problem, path, x, local, value, sizes, height, fall, rounding, negligible, scale, forces
+    )
 
 
 def _resized(

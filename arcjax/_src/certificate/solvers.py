@@ -88,7 +88,8 @@ class Saddle(Factor):
         return Solved(solution[:, : self._size], solution[:, self._size :])
 
     def restore(self, residuals: Array) -> Array:
-        return self._factor.roughly(xp.zeros(self._size, residuals.dtype), -residuals)[0]
+        top = xp.zeros((1, self._size), residuals.dtype)
+        return self._factor.roughly(top, -residuals[None])[0][0]
 
 
 def factor_of(

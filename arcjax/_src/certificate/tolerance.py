@@ -5,7 +5,6 @@ from jax import Array
 from arcjax._src.backend.control import cond, fori_loop, in_any_lane, same_types, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import face, newton, trials, walks
-from arcjax._src.certificate.krylov import Budget
 from arcjax._src.certificate.path import Path
 from arcjax._src.certificate.rays import first_length
 from arcjax._src.certificate.site import Site, site_of
@@ -36,7 +35,7 @@ def _off_a_saddle(site: Site, goal: Goal, spent: Array, met: Array) -> Verdict:
     assert goal.tol is not None
     problem = site.problem
     matrices = face.reduced(site)
-    found = newton.newton(site, matrices, Budget.of(site, spent, met), with_step=False)
+    found = newton.newton(site, matrices, spent, met, with_step=False)
     doubtful = met & found.indefinite
     tolerated = goal.tol
     if problem.squares:

@@ -8,7 +8,6 @@ from arcjax._src.backend.control import cond, in_any_lane, same_types, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import constraints, face, newton, trials
 from arcjax._src.certificate.derivatives import in_unit, magnitude
-from arcjax._src.certificate.krylov import Budget
 from arcjax._src.certificate.newton import Newton
 from arcjax._src.certificate.path import Path
 from arcjax._src.certificate.search import SEARCH_PRODUCTS, Findings, search
@@ -49,7 +48,7 @@ def certify(
     passes = ~xp.any(xp.stack([fails for _, fails, _ in early]))
 
     matrices = face.reduced(site)
-    found = newton.newton(site, matrices, Budget.of(site, spent, wanted & passes))
+    found = newton.newton(site, matrices, spent, wanted & passes)
     gaps = face.gaps(site, found.face)
     small = _is_negligible(site, found, gaps)
     settled = small & ~site.is_long(found.step)
@@ -121,9 +120,9 @@ def _has_no_slope_left(site: Site) -> Array:
     precision = site.problem.precision
     roots = site.local.diagonal
     hidden = dot(precision.eps * roots * xp.abs(site.x), roots * site.travel)
-    fall = in_unit(site.path.peak, site.local.unit) - xp.abs(site.value)
+    # An f that has changed its sign has fallen by more than its size has changed.
     first = in_unit(site.path.height, site.local.unit)
-    fall = xp.maximum(fall, xp.abs(first - site.value))
+    fall = xp.maximum(site.fall, first - site.value)
     # A solve may also drift along a line of minimizers, with no fall at all.
     has_fallen = fall > precision.rounding * xp.abs(site.value) + site.rounding
     return has_fallen & (hidden > DOMINANT * (fall + precision.noise(site.value)))

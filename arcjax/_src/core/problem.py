@@ -47,6 +47,8 @@ class Problem:
     cusps: bool = static(default=False)  # whether a slope can be infinite
     flattens: bool = static(default=False)  # whether it holds a function such as exp or tanh
     nonnegative: bool = static(default=False)  # whether the objective's form shows that it is
+    linear_constraints: bool = static(default=False)
+    quadratic_program: bool = static(default=False)  # whether f's Hessian is constant as well
     # Whether the user left the precision of matrix products to JAX's default.
     may_round: bool = static(default=False)
     # Finds the patterns of the Lagrangian's Hessian and of the Jacobian, or `None` for a dense one.
@@ -78,7 +80,8 @@ class Problem:
 
     def derived(self, function: Operator, **fields: Any) -> "Problem":
         """With another function, which is as wide but whose cost is not known."""
-        unknown = {"cost": Cost(width=self.width), "nonnegative": False}
+        forms = dict.fromkeys(("nonnegative", "linear_constraints", "quadratic_program"), False)
+        unknown = forms | {"cost": Cost(width=self.width)}
         return dataclasses.replace(self, function=function, **(unknown | fields))
 
     def require_second_derivatives(self) -> None:

@@ -26,6 +26,7 @@ class Examined(NamedTuple):
 
     status: Array
     refused: Array  # f at the last point that it refused
+    violation: Array  # there
     unseen: Array  # its refusals since f was last seen to fall
     refusals: Array
     check: Array  # the one that refused last
@@ -35,7 +36,8 @@ class Examined(NamedTuple):
     def none(x: Array) -> "Examined":
         zero = xp.int32(0)
         unknown = xp.full((), xp.nan, x.dtype)
-        return Examined(xp.int32(RUNNING), unknown, zero, zero, zero, xp.zeros(x.size, bool))
+        nobody = xp.zeros(x.size, bool)
+        return Examined(xp.int32(RUNNING), unknown, unknown, zero, zero, zero, nobody)
 
 
 def examine(
@@ -50,7 +52,7 @@ def examine(
     """The status is `RUNNING` if the solve is to go on.
 
     It goes on from any lower point that the certificate has found. Without one it goes on from the
-    refused point, unless the last refused one was as low.
+    refused point, unless the last refused one was as low, and about as feasible.
     """
     report = algorithm.report(state)
     restarts = xp.asarray(algorithm.restarts(state))
@@ -73,6 +75,11 @@ def examine(
     precision = problem.precision
     fall = last.refused - report.fun
     stuck = (fall <= precision.noise(report.fun)) | precision.about_to_underflow(fall)
+    violation = last.violation
+    if problem.constrained:
+        nearer = (verdict.check == Check.FEASIBILITY) & (report.violation < last.violation / 2)
+        stuck = stuck & ~nearer
+        violation = xp.where(asked, report.violation, last.violation)
     unseen = xp.where(asked, stuck * (last.unseen + 1), last.unseen)
     status = first_status(
         (verdict.check >= Check.RUN_OFF, Status.NO_MINIMIZER),
@@ -83,7 +90,9 @@ def examine(
     )
     refused = xp.where(asked, report.fun, last.refused)
     refusals = last.refusals + asked
-    following = Examined(status, refused, unseen, refusals, verdict.check, verdict.suspects)
+    following = Examined(
+        status, refused, violation, unseen, refusals, verdict.check, verdict.suspects
+    )
     return same_types(following, last), verdict
 
 

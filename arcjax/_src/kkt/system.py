@@ -18,7 +18,7 @@ from arcjax._src.linalg.precision import Precision, is_narrow
 from arcjax._src.linalg.refinement import refine
 
 # The most solves with one factor, and the roundings of each pivot that are added to it.
-MOST_ROUNDS, PIVOT_ROUNDINGS = 6, 4
+MOST_ROUNDS, PIVOT_ROUNDINGS = 16, 4
 
 
 class Approximate(NamedTuple):
@@ -30,9 +30,9 @@ class Approximate(NamedTuple):
     softening: float  # the share of that which was added to `dual`
 
     def roughly(self, top: Array, bottom: Array) -> list[Array]:
-        """One solve, without refinement."""
-        right = xp.concatenate([top, bottom]) / self.units
-        return xp.split(self.solve(right[None])[0], [top.size])
+        """One solve for each row of the right sides, without refinement."""
+        right = xp.concatenate([top, bottom], axis=1) / self.units
+        return xp.split(self.solve(right), [top.shape[1]], axis=1)
 
 
 def factor_kkt(
@@ -75,12 +75,12 @@ def solve_kkt(
     right: tuple[Array, Array],
     wanted: Any,
 ) -> list[Array]:
-    """The steps and the multipliers' changes, for each row of the right sides."""
+    """The steps and the multipliers' changes, for each row of the right sides.
+
+    Rows that are inconsistent need a `dual` above 0.
+    """
     (hessian, jacobian), (primal, dual), size = matrices, diagonals, right[0].shape[1]
     precision = Precision.of(primal)
-    dual = (
-        dual + factor.softening**1.5 * factor.compliance
-    )  # Inconsistent rows then have a solution too.
 
     def product(vector: Array) -> Array:
         step, change = vector[:size], vector[size:]

@@ -7,9 +7,9 @@ from jax import Array
 
 from arcjax._src import linalg
 from arcjax._src.backend import arrays
-from arcjax._src.backend.control import while_loop
 from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import Operator, dot, norm, quotient
+from arcjax._src.linalg.conjugate import conjugate_gradients
 from arcjax._src.linalg.matrices import Matrix
 from arcjax._src.linalg.precision import Precision
 
@@ -68,29 +68,10 @@ class IterativeNormals(Normals):
         push, pull = self._jacobian.push, self._jacobian.pull
         shift = self._precision.definite  # Rows may be dependent.
         target = self._precision.projection**2 * dot(right, right)
-
-        def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            count, solution, residual, direction, previous = carry
-            conditioned = self._precondition(residual)
-            energy = dot(residual, conditioned)
-            direction = conditioned + quotient(energy, previous) * direction
-            image = push(pull(direction)) + shift * direction
-            length = energy / dot(direction, image)
-            return (
-                count + 1,
-                solution + length * direction,
-                residual - length * image,
-                direction,
-                energy,
-            )
-
-        most, zero = 4 * right.size + 20, xp.zeros_like(right)
-        _, solution, *_ = while_loop(
-            lambda carry: (carry[0] < most) & (dot(carry[2], carry[2]) > target),
-            advance,
-            (xp.int32(0), zero, right, zero, xp.zeros_like(target)),
-        )
-        return linalg.finite_or_zero(solution)
+        product = lambda vector: push(pull(vector)) + shift * vector
+        most = 4 * right.size + 20
+        end = conjugate_gradients(product, right, target, most, linalg.identity, self._precondition)
+        return linalg.finite_or_zero(end.solution)
 
     def multipliers(self, vector: Array) -> Array:
         return self._solve(self._jacobian.push(vector))

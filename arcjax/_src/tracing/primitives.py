@@ -51,6 +51,18 @@ MOVING: dict[str, int | None] = {
 }
 SCATTERS = _names("scatter scatter-add scatter-sub scatter-max scatter-min")
 
+# These are linear in all their operands at once, so long as their indices are constant. The second
+# are linear in each of two operands.
+ADDITIVE = LINEAR | MOVING.keys() | _names("reduce_sum cumsum scatter scatter-add scatter-sub")
+BILINEAR = _names("mul dot_general conv_general_dilated")
+
+# These are never negative, and the second are not if none of their operands is.
+NONNEGATIVE = _names("square abs exp")
+SIGN_KEEPING = REARRANGING | _names(
+    """add mul div sqrt min reduce_sum reduce_max dot_general concatenate stack copy
+    convert_element_type"""
+)
+
 # These take several times as long for each entry as a sum does, and those take no time at all.
 SLOW = _names(
     """exp exp2 expm1 log log2 log1p logistic tanh sin cos tan pow erf erfc erf_inv lgamma digamma

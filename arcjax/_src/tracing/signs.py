@@ -8,10 +8,6 @@ from jax.extend import core
 from arcjax._src.tracing import jaxprs, primitives
 from arcjax._src.tracing.interpreter import Interpreter
 
-# These are never negative if none of their operands is.
-_KEEPING = {"add", "mul", "div", "sqrt", "min", "reduce_sum", "reduce_max", "dot_general"}
-_KEEPING |= {"concatenate", "stack", "copy", "convert_element_type", *primitives.REARRANGING}
-
 
 class _Signs(Interpreter[bool]):
     """Each value says whether an array is real and has no negative entry, at any inputs."""
@@ -43,7 +39,7 @@ def _is_nonnegative(equation: Any, operands: list[bool]) -> bool:
         is_elementwise = name == "mul" or left.aval.ndim == 1
         if is_elementwise and isinstance(left, core.Var) and left is right:
             return True
-    return name in ("square", "abs", "exp") or name in _KEEPING and all(operands)
+    return name in primitives.NONNEGATIVE or name in primitives.SIGN_KEEPING and all(operands)
 
 
 def is_nonnegative(jaxpr: Any) -> bool:

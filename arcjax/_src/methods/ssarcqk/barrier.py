@@ -12,7 +12,7 @@ from arcjax._src.sets.domains import Bounds
 
 # How far a dual may stray from μ/gap, as in Ipopt (Wächter and Biegler, 2006, (16)).
 DUAL_RANGE = 1e10
-# The start keeps this share of a unit from its bounds.
+# The start keeps this share of a unit from its bounds, and a step this share of each gap and dual.
 MARGIN = 0.01
 # A variable with one bound is drawn toward it by this many μ for each unit, or the barrier would
 # push it off for ever where f is flat (Wächter and Biegler, 2006, §3.7).
@@ -35,11 +35,16 @@ class Cut(NamedTuple):
     """A step as the bounds let it be taken."""
 
     step: Array
-    share: Array
+    primal_share: Array
+    dual_share: Array
     w: Array
     pairs: Pairs
     weight: Array  # μ, after it
     smoothed: Array  # bounds became active or free at once, or are still smoothed from that
+
+    @property
+    def share(self) -> Array:
+        return xp.minimum(self.primal_share, self.dual_share)
 
 
 class Barrier:
@@ -57,15 +62,15 @@ class Barrier:
         self.width = xp.inf if box is None else box.upper - box.lower
         self.count = xp.maximum(xp.sum(self.present, dtype=like.dtype), 1)
 
-    def inside(self, w: Array, length: Array) -> Array:
-        """w, moved off its bounds."""
+    def inside(self, w: Array, length: Array, least: Array) -> Array:
+        """w, moved off its bounds by a share of `length`, and at `least` so far."""
         if self.box is None:
             return w
         lower, upper = self.box.lower, self.box.upper
 
         def margin(end: Array) -> Array:
             room = xp.minimum(xp.maximum(xp.abs(end), length), upper - lower)
-            return xp.where(xp.isfinite(end), MARGIN * room, 0)
+            return xp.where(xp.isfinite(end), xp.maximum(MARGIN * room, least), 0)
 
         return xp.clip(w, lower + margin(lower), upper - margin(upper))
 
@@ -114,17 +119,35 @@ class Barrier:
             xp.where(toward, gaps, xp.inf), axis=0, initial=np.finfo(gaps.dtype).max
         )
 
-    def stepped(
-        self, pairs: Pairs, step: Array, share: Array, weight: Array, fraction: Array
-    ) -> Pairs:
-        """After a share of `step`. Each dual takes Newton's step on gap·dual = μ, if it can."""
-        growth = self.growth(step)
-        gaps = pairs.gaps + share * growth
-        newton = (self.present * weight - pairs.duals * growth) / pairs.gaps
-        change = newton - pairs.duals
-        cut = pairs.duals + longest_share(pairs.duals, change, fraction) * change
-        duals = xp.maximum(newton, xp.minimum(cut, self.centered(gaps, weight).duals))
-        return self.safeguarded(Pairs(gaps, duals), weight)
+    def dual_change(self, pairs: Pairs, step: Array, targets: Array) -> Array:
+        """Newton's step on gap·dual = target."""
+        return (self.present * targets - pairs.duals * self.growth(step)) / pairs.gaps - pairs.duals
+
+    def second_order(self, pairs: Pairs, step: Array, weight: Array) -> Array:
+        """The term of gap·dual that Newton's step leaves out."""
+        return self.growth(step) * self.dual_change(pairs, step, weight)
+
+    def cut(
+        self,
+        w: Array,
+        pairs: Pairs,
+        step: Array,
+        scale: Array,
+        weight: Array,
+        fraction: Array,
+        targets: Array | None = None,
+    ) -> Cut:
+        """The gaps and the duals each go as far as uses up at most `fraction` of any.
+
+        The step is in units of `scale`, and aims at μ unless it has other `targets`.
+        """
+        growth = self.growth(scale * step)
+        change = self.dual_change(pairs, scale * step, weight if targets is None else targets)
+        primal = longest_share(pairs.gaps, growth, fraction)
+        dual = longest_share(pairs.duals, change, fraction)
+        pairs = Pairs(pairs.gaps + primal * growth, pairs.duals + dual * change)
+        w = w + primal * scale * step
+        return Cut(step, primal, dual, w, self.safeguarded(pairs, weight), weight, xp.array(False))
 
 
 def longest_share(values: Array, change: Array, fraction: Array | float) -> Array:

@@ -13,8 +13,8 @@ from arcjax._src.methods.arp.method import ARC
 from arcjax._src.methods.slacks import Slacked
 from arcjax._src.methods.ssarcqk.algorithm import Interior
 from arcjax._src.methods.ssarcqk.barrier import Barrier
+from arcjax._src.methods.ssarcqk.point import Setting
 from arcjax._src.methods.ssarcqk.published import PublishedSSARCqK
-from arcjax._src.methods.ssarcqk.state import Setting
 from arcjax._src.sets.domains import Bounds, Projected
 from arcjax._src.subproblems.base import Subproblem
 from arcjax._src.subproblems.dense import Dense

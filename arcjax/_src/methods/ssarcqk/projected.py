@@ -9,10 +9,9 @@ from arcjax._src.linalg import largest, norm, quotient
 from arcjax._src.linalg.matrices import Products
 from arcjax._src.linalg.normals import IterativeNormals
 from arcjax._src.linalg.precision import Precision, almost_zero
-from arcjax._src.methods.ssarcqk.factored import Parts
+from arcjax._src.methods.ssarcqk.factored import Parts, Request
 from arcjax._src.methods.ssarcqk.model import Model
-from arcjax._src.methods.ssarcqk.state import Controls
-from arcjax._src.subproblems.base import Quadratic, Request
+from arcjax._src.subproblems import base
 from arcjax._src.subproblems.lanczos import Lanczos
 
 # The share of its gradient that the model is left with, at most.
@@ -23,17 +22,21 @@ def projected_parts(
     algebra: Algebra,
     lanczos: Lanczos,
     model: Model,
-    controls: Controls,
-    probe: Array,
-    wanted: Array,
+    request: Request,
+    last_motion: Array,
 ) -> Parts:
-    size, restoring, optimizing = model.size, model.restoring, 1 - model.restoring
-    precision, free = Precision.of(model.scale), model.scale > 0
+    regularization, weight, _, _, probe, wanted = request
+    size = model.size
+    restoring = model.restoring
+    optimizing = 1 - restoring
+    precision = Precision.of(model.scale)
+    free = model.scale > 0
     slope = largest(model.gradient) + restoring
-    typical = 0.1 * slope + 1e-3 * model.curvature + controls.barrier + almost_zero(model.scale)
+    typical = 0.1 * slope + 1e-3 * model.curvature + weight + almost_zero(model.scale)
     # Near an active bound, this scales the barrier's curvature down to a typical one.
-    scale = free * rsqrt(1 + model.stiffness / typical)
-    own, slacks = model.matrices.jacobian, xp.pad(scale[size:], (model.equalities, 0))
+    scale = free * rsqrt(1 + model.barrier_hessian / typical)
+    own = model.matrices.jacobian
+    slacks = xp.pad(scale[size:], (model.equalities, 0))
     rows = optimizing * quotient(1, xp.hypot(own.row_norms(scale[:size]), slacks))
     jacobian = Products(
         lambda v: rows * model.push(scale * v), lambda y: scale * model.pull(rows * y)
@@ -44,31 +47,35 @@ def projected_parts(
     def product(vector: Array) -> Array:
         step = scale * vector
         bend = xp.pad(model.matrices.hessian.push(step[:size]), (0, step.size - size))
-        return scale * (bend + model.stiffness * step + restoring * model.pull(model.push(step)))
+        return scale * (
+            bend + model.barrier_hessian * step + restoring * model.pull(model.push(step))
+        )
 
-    gradient = model.lagrangian + controls.barrier * model.barrier
+    gradient = model.lagrangian + weight * model.barrier_gradient
     gradient = scale * (gradient + restoring * model.pull(model.residuals + model.multipliers))
-    vertical = normals.restore(~probe * rows * model.residuals, controls.radius)  # (4), (5)
+    vertical = normals.restore(~probe * rows * model.residuals, regularization.radius)  # (4), (5)
     tilt = product(vertical)
-    reduced = Quadratic(
+    reduced = base.Quadratic(
         normals.project(gradient + tilt), product, restrict=normals.project
     )  # (7), (8)
-    forcing = FORCING * xp.maximum(xp.sqrt(controls.forgetting), precision.half)
-    sigma = xp.maximum(controls.sigma, norm(reduced.gradient) * precision.half / controls.radius**2)
-    request = Request(sigma, forcing, probe, xp.array(False), wanted)
-    across, _ = lanczos.solve(reduced, request, lanczos.init(scale))
+    forcing = FORCING * xp.clip(last_motion, precision.half, 1)
+    sigma = xp.maximum(
+        regularization.sigma, norm(reduced.gradient) * precision.half / regularization.radius**2
+    )
+    asked = base.Request(sigma, forcing, probe, xp.array(False), wanted)
+    horizontal, _ = lanczos.solve(reduced, asked, lanczos.init(scale))
 
-    change = rows * normals.multipliers(gradient + tilt + product(across.vector))
+    change = rows * normals.multipliers(gradient + tilt + product(horizontal.vector))
     change = change - restoring * (
-        model.residuals + model.multipliers + model.push(scale * across.vector)
+        model.residuals + model.multipliers + model.push(scale * horizontal.vector)
     )
     return Parts(
-        scale * xp.stack([across.vector, vertical]),
-        xp.stack([change, 0 * change]),
-        0 * scale,  # A correction would cost one more projection.
-        sigma * across.norm,
+        # A correction would cost one more projection.
+        scale * xp.stack([horizontal.vector, vertical, 0 * vertical]),
+        xp.stack([change, 0 * change, 0 * change]),
+        sigma * horizontal.norm,
         xp.array(False),
-        probe & (across.decrease + across.slope > 0),
-        across.products + 2,
-        xp.int32(algebra.preconditions),
+        probe & (horizontal.decrease + horizontal.slope > 0),
+        products=horizontal.products + 2,
+        factorizations=xp.int32(algebra.preconditions),
     )

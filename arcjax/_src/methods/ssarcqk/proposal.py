@@ -1,137 +1,184 @@
 """The next trial point: the composite step (3), cut to the radius and at the bounds."""
 
+from typing import NamedTuple
+
 from jax import Array
 
 from arcjax._src.backend.control import computed_once, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.kkt.base import Factoring
-from arcjax._src.linalg import dot, largest, norm, quotient
+from arcjax._src.linalg import dot, norm, quotient
 from arcjax._src.methods.ssarcqk import warm_start
-from arcjax._src.methods.ssarcqk.barrier import Cut, longest_share
-from arcjax._src.methods.ssarcqk.factored import Parts, factored_parts, within_radius
+from arcjax._src.methods.ssarcqk.barrier import MARGIN, Cut
+from arcjax._src.methods.ssarcqk.barrier_update import OF_TOLERANCE
+from arcjax._src.methods.ssarcqk.factored import Parts, Request, factored_parts
 from arcjax._src.methods.ssarcqk.model import Model
+from arcjax._src.methods.ssarcqk.point import Iterate, Point, Setting
 from arcjax._src.methods.ssarcqk.projected import projected_parts
-from arcjax._src.methods.ssarcqk.state import Iterate, Proposal, Setting, State
+from arcjax._src.methods.ssarcqk.regularization import FIRST_SIGMA, Regularization
+from arcjax._src.methods.ssarcqk.trial import SHORT, Prediction
 
-# A step leaves each gap and dual this share of itself, or of what μ asks of it.
-KEPT = 0.01
 # The vertical step's multipliers grow with the Hessian, which grows with them. So they may be only
-# this many times the others.
-MOST_VERTICAL_FORCE = 2
-# A step optimizes if it promises this many times what the violation is worth to the multipliers.
-OPTIMIZING_GAIN = 2
+# this many times the others. Likewise, a step is of f-type if it promises this many times what the
+# violation is worth to the multipliers.
+DOMINANCE = 2
 # The second-order correction is at most this share of the step; a longer one is no Taylor term.
 MOST_CORRECTION = 0.25
-# A λ below this share of the typical curvature leaves a step as good as Newton's.
-SLIGHT_SHIFT = 1e-3
 
 
-def _without_rounding(setting: Setting, state: State, residuals: Array) -> Array:
-    """With 0 for each that is rounding, once some gap to a bound is nearly so too.
+class Plan(NamedTuple):
+    """What the other parts ask of the next step."""
 
-    Where active bounds and constraints are dependent, a step could cancel that rounding only
-    through such a gap, and so with a huge change in the multipliers.
+    regularization: Regularization
+    weight: Array  # μ
+    least_weight: Array
+    last_motion: Array
+    is_first_try: Array
+    only_restores: Array | bool  # only feasibility is missing
+    is_warm: Array | None
+    probe: Array  # whether to look for negative curvature instead
+    wanted: Array
+
+
+class Proposal(NamedTuple):
+    iterate: Iterate
+    prediction: Prediction
+    parts: Parts
+    weight: Array  # which a warm start's step sets
+
+
+def _without_tolerated(setting: Setting, point: Point, model: Model) -> Model:
+    """With no residuals, if they are well within the user's tolerance.
+
+    At a cusp, the multipliers grow without limit as the last of the violation is removed.
+    """
+    tolerance = setting.goal.feasibility
+    if tolerance is None:
+        return model
+    is_met = norm(model.residuals * point.scaling.rows) <= OF_TOLERANCE * tolerance
+    return model._replace(residuals=~(is_met & point.optimizing) * model.residuals)
+
+
+def _parts(setting: Setting, point: Point, model: Model, plan: Plan) -> Parts:
+    barrier = setting.barrier
+    algebra = setting.algebra
+    pairs = point.iterate.pairs
+
+    def corrector(step: Array) -> Array:
+        products = barrier.second_order(pairs, model.scale * step, plan.weight)
+        return model.scale * barrier.force(products / pairs.gaps)
+
+    corrects = None if barrier.box is None else corrector
+    request = Request(
+        plan.regularization, plan.weight, corrects, plan.only_restores, plan.probe, plan.wanted
+    )
+    model = _without_tolerated(setting, point, model)
+    if not isinstance(algebra, Factoring):
+        return projected_parts(algebra, setting.lanczos, model, request, plan.last_motion)
+    return algebra.on_platform(lambda chosen: factored_parts(chosen, model, request))
+
+
+def _shares(plan: Plan, parts: Parts, size: int, gradient: Array) -> Array:
+    """Of the horizontal step and of the vertical one."""
+    regularization = plan.regularization
+    lengths = norm(parts.steps[:2, :size])
+    # Along negative curvature, (9c) gives the length.
+    length = xp.minimum(parts.shift / regularization.sigma, xp.minimum(regularization.radius, 1))
+    escape = quotient(length, lengths[0]) * (1 - 2 * (dot(gradient, parts.steps[0]) > 0))
+    shares = regularization.shares(lengths, plan.only_restores)
+    return computed_once(xp.where(parts.escaping, escape, shares))
+
+
+def _cut(
+    setting: Setting,
+    point: Point,
+    model: Model,
+    plan: Plan,
+    parts: Parts,
+    steps: tuple[Array, Array],
+) -> tuple[Cut, Array | float]:
+    """The second of the `steps` as the bounds let it be taken, and whether it was corrected.
+
+    The first is the same without the constraints' correction. Mehrotra's corrector is added if the
+    bounds then cut the step no more (Nocedal, Wächter and Waltz, 2009, §7).
     """
     barrier = setting.barrier
-    if barrier.box is None:
-        return residuals
-    precision = setting.precision
-    noise = precision.rounding * state.noise.terms / state.units.rows
-    closed = state.iterate.pairs.gaps <= precision.accuracy * xp.abs(state.iterate.w)
-    unseen = (xp.abs(residuals) <= noise) & xp.any(closed & barrier.present)
-    return xp.where(unseen, 0, residuals)
+    iterate = point.iterate
+    pairs = iterate.pairs
+    plain, step = steps
+    # A step leaves each gap and dual a share of itself, or of what μ asks of it.
+    kept = MARGIN * xp.minimum(quotient(plan.weight, barrier.complementarity(pairs), 1), 1)
+    fraction = 1 - xp.maximum(xp.maximum(kept, setting.precision.half), SHORT * parts.escaping)
+    cut = barrier.cut(iterate.w, pairs, step, model.scale, plan.weight, fraction)
+    is_corrected = 0.0
+    if len(parts.steps) > 3:
+        targets = plan.weight - barrier.second_order(pairs, model.scale * plain, plan.weight)
+        step_with = step + parts.steps[3]
+        other = barrier.cut(
+            iterate.w, pairs, step_with, model.scale, plan.weight, fraction, targets
+        )
+        is_corrected = (other.share >= cut.share) & plan.is_first_try & point.optimizing
+        is_corrected = is_corrected & ~parts.escaping
+        cut = select(is_corrected, other, cut)
+    if plan.is_warm is not None and barrier.box is not None:
+        weights = plan.weight, plan.least_weight
+        warm = warm_start.smoothed_step(barrier, iterate, step, model.scale, weights)
+        is_warm = plan.is_warm & ~parts.escaping
+        cut = select(is_warm, warm, cut)
+        is_corrected = is_corrected * ~is_warm
+    return cut, is_corrected
 
 
-def composite_parts(
-    setting: Setting, state: State, model: Model, probe: Array, wanted: Array
-) -> Parts:
-    model = model._replace(residuals=_without_rounding(setting, state, model.residuals))
-    algebra, given = setting.algebra, (model, state.controls, probe, wanted)
-    if not isinstance(algebra, Factoring):
-        return projected_parts(algebra, setting.lanczos, *given)
-    return algebra.on_platform(lambda chosen: factored_parts(chosen, *given))
-
-
-def _shares(state: State, parts: Parts, lengths: Array, gradient: Array) -> Array:
-    """Of the horizontal step and of the vertical one."""
-    sigma, radius = state.controls.sigma, state.controls.radius
-    # Along negative curvature, (9c) gives the length.
-    escape = quotient(xp.minimum(parts.shift / sigma, xp.minimum(radius, 1)), lengths[0])
-    escape = escape * xp.where(dot(gradient, parts.steps[0]) > 0, -1, 1)
-    return xp.where(parts.escaping, escape, within_radius(state.controls, lengths))
-
-
-def _short_of_bounds(
-    setting: Setting, state: State, step: Array, scale: Array, escaping: Array
-) -> Cut:
-    barrier, pairs, weight = setting.barrier, state.iterate.pairs, state.controls.barrier
-    kept = KEPT * xp.minimum(quotient(weight, barrier.complementarity(pairs), 1), 1)
-    fraction = xp.where(escaping, 0.5, 1 - xp.maximum(kept, setting.precision.half))
-    share = longest_share(pairs.gaps, barrier.growth(scale * step), fraction)
-    pairs = barrier.stepped(pairs, scale * step, share, weight, fraction)
-    return Cut(step, share, state.iterate.w + share * scale * step, pairs, weight, xp.array(False))
-
-
-def propose(
-    setting: Setting, state: State, model: Model, parts: Parts, least_barrier: Array
-) -> State:
-    form, box, controls, size = setting.form, setting.barrier.box, state.controls, model.size
-    gradient = model.gradient + controls.barrier * model.barrier
+def propose(setting: Setting, point: Point, model: Model, plan: Plan) -> Proposal:
+    form = setting.form
+    box = setting.barrier.box
+    size = model.size
+    optimizing = point.optimizing
+    parts = _parts(setting, point, model, plan)
+    gradient = model.gradient + plan.weight * model.barrier_gradient
     gradient = gradient + model.restoring * model.pull(model.residuals)
-    lengths = norm(parts.steps[:, :size])
-    shares = _shares(state, parts, lengths, gradient)
-    if (tol := setting.goal.tol) is not None:
-        # If only feasibility is missing, a long horizontal step would spoil it again.
-        critical = state.optimizing & (state.optimality <= tol)
-        skipped = critical & ~setting.feasible(state) & (lengths[0] > lengths[1])
-        shares = shares * xp.stack([~skipped, True])
-    shares = computed_once(shares)
+    shares = _shares(plan, parts, size, gradient)
     step = shares[0] * parts.steps[0] + shares[1] * parts.steps[1]  # (3)
-    longest = quotient(MOST_CORRECTION * norm(step[:size]), norm(parts.correction[:size]))
-    correction = xp.minimum(longest, 1) * parts.correction
-    step = step + correction
-    cut = _short_of_bounds(setting, state, step, model.scale, parts.escaping)
-    if state.warm is not None and box is not None:
-        warm = warm_start.smoothed_step(setting, state, step, model.scale, least_barrier)
-        cut = select((state.warm > 0) & ~parts.escaping, warm, cut)
-    step, share, w, pairs, weight, smoothed = cut
-    step = step - correction  # The model has no term for it.
+    longest = quotient(MOST_CORRECTION * norm(step[:size]), norm(parts.steps[2, :size]))
+    correction = xp.minimum(longest, 1) * parts.steps[2]
+    cut, is_corrected = _cut(setting, point, model, plan, parts, (step, step + correction))
+    # The model has no term for the corrections.
+    step = cut.step - correction - is_corrected * parts.steps[-1]
+    share = cut.primal_share
 
-    across, toward = ~parts.escaping * parts.changes
-    allowed = MOST_VERTICAL_FORCE * (norm(model.multipliers + across) + norm(gradient))
-    trusted = xp.minimum(shares[1], quotient(allowed, norm(toward), 1))
-    change = xp.where(state.optimizing, shares[0] > 0, shares[0]) * across + trusted * toward
-    multipliers = state.iterate.multipliers + (share * change / state.units.rows)[: form.equalities]
-    x = (w if box is None else box.project(w))[:size]
-    w = form.join(x, pairs.gaps[0, size:]) if form.slacks else x
+    horizontal, vertical = ~parts.escaping * parts.changes[:2]
+    allowed = DOMINANCE * (norm(model.multipliers + horizontal) + norm(gradient))
+    change = xp.minimum(shares[1], quotient(allowed, norm(vertical), 1)) * vertical
+    change = change + xp.where(optimizing, shares[0] > 0, shares[0]) * horizontal
+    change = change + is_corrected * parts.changes[-1]
+    taken = cut.dual_share * change / point.scaling.rows
+    multipliers = point.iterate.multipliers + taken[: form.equalities]
+    x = (cut.w if box is None else box.project(cut.w))[:size]
+    w = form.join(x, cut.pairs.gaps[0, size:]) if form.slacks else x
 
-    slope, curvature, length = dot(gradient, step), model.bend(step), norm(step[:size])
-    energy = model.energy(step, curvature)
+    slope = dot(gradient, step)
+    bend = model.bend(step)
+    length = norm(step[:size])
+    energy = model.energy(step, bend)
     # With constraints, the Lagrangian's positive curvature says nothing of f's.
-    bend = xp.where(state.optimizing, xp.minimum(energy, 0), energy)
-    regularizer = ~parts.escaping * parts.shift * length**2
-    slight = (regularizer <= xp.abs(energy)) | (parts.shift <= SLIGHT_SHIFT * model.curvature)
+    second = xp.minimum(energy, model.restoring * energy)
+    added = parts.shift if parts.concavity is None else parts.shift + parts.concavity
+    regularizer = ~parts.escaping * xp.sum(added * step[:size] ** 2)
+    is_slight = regularizer <= xp.maximum(xp.abs(energy), FIRST_SIGMA * model.curvature * length**2)
+    # The barrier's energy across a bound says nothing of what λ does along it.
+    is_slight = is_slight & (parts.shift <= 1 + model.curvature)
     gain = share * (1 - share / 2) * (energy + regularizer)
     worth = dot(xp.abs(model.multipliers + change), xp.abs(model.residuals))
-    proposal = Proposal(
-        iterate=Iterate(w, multipliers, pairs),
-        share=share,
+    prediction = Prediction(
+        share=cut.share,
         length=share * length,
-        reach=share * xp.max(xp.abs(shares) * lengths),
-        motion=share * largest(step[:size]),
-        shift=parts.shift,
-        stiffness=quotient(xp.abs(curvature), length**2) + parts.shift,
-        decrease=-share * (slope + share * bend / 2),  # (19), (20)
-        energy=xp.where(parts.escaping, -(share**2) * energy / 2, gain),
+        curvature=quotient(xp.abs(bend), length**2),
+        decrease=-share * (slope + share * second / 2),  # (19), (20)
+        lagrangian_decrease=xp.where(parts.escaping, -(share**2) * energy / 2, gain),
         violation=norm(model.residuals + share * model.push(step)),  # (16)
-        worth=worth,
-        multipliers=model.multipliers + change,
-        optimizes=(-slope > OPTIMIZING_GAIN * worth) | parts.escaping,
-        newton=(share * xp.min(shares) > 0.5) & slight & ~parts.escaping & ~smoothed,
-        capped=trusted < shares[1],
-        escaping=parts.escaping,
+        noise=model.noise,
+        is_f_type=(-slope > DOMINANCE * worth) | parts.escaping,
+        is_unregularized=(xp.min(shares) > SHORT) & is_slight & ~parts.escaping & ~cut.smoothed,
+        is_escape=parts.escaping,
     )
-    deficit = xp.where(parts.indefinite, parts.shift, controls.deficit)
-    return state._replace(
-        proposal=proposal, controls=controls._replace(deficit=deficit, barrier=weight)
-    )
+    return Proposal(Iterate(w, multipliers, cut.pairs), prediction, parts, cut.weight)

@@ -7,6 +7,8 @@
 | FEASIBILITY | ‖c‖ < δ·ε_P                | `aim`        | TARGETS                      |
 | FEASIBILITY | no step helps, infeasible  | `reweigh`    | FEASIBILITY, with one weight |
 | FEASIBILITY | no step helps              |              | the end                      |
+| FEASIBILITY | many steps                 | `rescale`    | FEASIBILITY                  |
+| TARGETS     | many steps, stale scales   | `rescale`    | FEASIBILITY                  |
 | TARGETS     | the target is near, passed | `retarget`   | TARGETS                      |
 | TARGETS     | r is critical              | `tighten`    | FEASIBILITY, with ε_P/10     |
 
@@ -39,6 +41,8 @@ REGROWTH, CAP_FALL = 3, 4
 LOOSEST, ROUNDINGS = 0.01, 100
 # Scales are stale once a constraint's gradient has grown by this factor.
 OUTGROWN = 3
+# They are measured again after this many steps of one phase, since stale ones make it crawl.
+SLOW_STEPS = 20
 # A short step moves the target only if it has lowered r's size to this share of ε_P.
 SHORT_STEP = 0.999
 # After a stage, σ holds phase 1's steps near the violation's size. Negative curvature along the
@@ -68,7 +72,9 @@ class Stages(Schedule):
         due = tracking & now.accepted & (self._is_near(stage, now) | (now.gap < 0))  # (3.5)
         critical = tracking & ~due & self._stage_is_over(state, now)
 
-        surveyed = opening | feasible | stuck | critical
+        turns = opening | feasible | stuck | critical
+        slow = now.stepped & (stage.steps % SLOW_STEPS == 0) & ~turns
+        surveyed = turns | slow
         survey = rarely(
             surveyed,
             lambda w: self._survey(state, w, now.multipliers),
@@ -90,6 +96,7 @@ class Stages(Schedule):
             (retries, self.reweigh),
             (due, self.retarget),
             (critical, self.tighten),
+            (slow & (outgrown | seeking), self.rescale),
         ):
             following = select(event, transition(state, now, survey), following)
 
