@@ -88,6 +88,13 @@ def test_rows_that_disagree_in_their_last_digits_leave_the_minimizer():
     close(result.x, [1, 0, 0, 0])
 
 
+def test_curvature_too_slight_for_the_factor_does_not_draw_a_step_uphill():
+    """Along the line x₀ = x₁ = −x₂/2, f is concave, with its top at x₀ = 1."""
+    fun = lambda x: (x[0] - x[1]) ** 2 - 1e-9 * (x[0] - 1) ** 2
+    result = minimize(fun, np.array([0.5, 0, -0.5]), eq=jnp.sum, bounds=(-4, 8))
+    solved(result, [-4, -4, 8], 1e-6)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_program_that_contradicts_itself_is_infeasible(seed):
     rows, best, slope = planted(seed)

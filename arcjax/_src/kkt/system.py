@@ -48,8 +48,8 @@ def factor_kkt(
     softening = precision.accuracy if algebra.precise else precision.half
     softened, rounding = dual + softening * compliance, PIVOT_ROUNDINGS * precision.rounding
     penalty = 0 if algebra.precise else jacobian.column_norms(rsqrt(softened)) ** 2
-    # What is added for Aᵀdiag(dual)⁻¹A hides as much negative curvature. In float32 that shows, so
-    # there it is a single eps, and a step is checked too.
+    # What is added for Aᵀdiag(dual)⁻¹A hides as much negative curvature, so a step is checked too.
+    # In float32 it would hide far too much, and there it is a single eps.
     hides = is_narrow(primal) and not algebra.precise
     floor = rounding * (stiffness + penalty * (precision.eps / rounding if hides else 1))
     factored = algebra.factor(matrices, primal + floor, softened)
@@ -60,7 +60,7 @@ def factor_kkt(
         return xp.concatenate(factored.solve(top, bottom), axis=1)
 
     def is_definite_along(step: Array) -> Array | bool:
-        if not hides:
+        if algebra.precise:
             return True
         image = hessian.push(step) + (primal + rounding * stiffness) * step
         return dot(step, image) + xp.sum(jacobian.push(step) ** 2 / softened) >= 0
