@@ -68,6 +68,7 @@ def model_of(hessian, gradient):
         terms=zeros[:1] + 1,
         forces=zeros,
         noise=Noise(ZERO, ZERO),
+        blur=ZERO,
         remainder=lambda _: zeros[:1],
         restoring=ZERO,
         size=2,

@@ -52,7 +52,7 @@ class Tools(NamedTuple):
     # second, and so gives the next such direction.
     flatten: Callable[[Array], Array]
     restore: Operator | None  # the step that removes residuals of the active constraints
-    correct: Operator | None = None  # Newton's step for another gradient, if there are none
+    correct: Operator | None = None  # Newton's step along the face, for another gradient
 
 
 def is_stored(site: Site) -> bool:
@@ -225,10 +225,10 @@ def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tool
             return columns * fori_loop(xp.int32(0), count, iterate, steps * matrices.scale)
 
         restore = lambda residuals: columns * factor.restore(rows * residuals)
-        if jacobian is not None:
-            return use(Tools(flatten, restore))
         correct = lambda gradient: -columns * factor.solve((columns * gradient)[None]).steps[0]
-        return use(Tools(flatten, None, correct))
+        if site.problem.outer is not None:
+            return use(Tools(flatten, restore))
+        return use(Tools(flatten, None if jacobian is None else restore, correct))
 
     if is_stored(site):
         return _on_platform(site, with_factor)

@@ -1,5 +1,6 @@
 """Walks along a ray from the point, which evaluate f at growing distances and stay feasible."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax import Array
@@ -51,6 +52,12 @@ class Walk(NamedTuple):
     evaluations: Array
 
 
+class _Trial(NamedTuple):
+    sample: Sample
+    feasible: Array  # as the site is
+    evaluations: Array
+
+
 def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray: Ray) -> Walk:
     """Evaluate f at growing multiples of a direction, until it rises or the way is blocked.
 
@@ -68,14 +75,13 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
         length = xp.minimum(last.length, longest)
         share = ray.closes * xp.minimum(length, 1)
         wanted = site.x + length * ray.direction + share * gaps.step
-        if tools.restore is None or site.problem.outer is not None:
-            feasible = xp.array(True)
-            sample, evaluations = _lowest_near(site, face, tools.correct, wanted, ray)
-        else:
-            closing = share * gaps.values
-            sample, feasible, evaluations = _feasible_near(
-                site, face, tools.restore, wanted, closing
-            )
+
+        def trial_near(x: Array) -> _Trial:
+            if tools.restore is None or site.problem.outer is not None:
+                return _Trial(sample_at(site, face, site.project(x)), xp.array(True), xp.int32(1))
+            return _feasible_near(site, face, tools.restore, x, share * gaps.values)
+
+        sample, feasible, evaluations = _lowest_near(site, face, trial_near, tools, wanted, ray)
         reach = site.reach(wanted - site.x)
         # Along a flat direction the model's terms cancel, but a jump to 0 leaves none of them.
         moved = ~ray.jumps * site.scale * (sample.x - site.x)
@@ -146,37 +152,42 @@ def _room(site: Site, direction: Array) -> Array:
 
 
 def _lowest_near(
-    site: Site, face: Face, correct: Operator | None, x: Array, ray: Ray
-) -> tuple[Sample, Array]:
-    """A sample at x or across the ray from it, and the evaluations that this took."""
+    site: Site, face: Face, trial_near: Callable[[Array], _Trial], tools: Tools, x: Array, ray: Ray
+) -> _Trial:
+    """At x, or across the ray from it."""
+    correct = tools.correct
     if correct is None:
-        return sample_at(site, face, site.project(x)), xp.int32(1)
+        return trial_near(x)
     flat = xp.stack([ray.direction, ray.beside]) / site.sizes
 
     def across(vector: Array) -> Array:
         """H⁻¹ would magnify any part along a flat direction. These two are orthogonal."""
         return vector - dot(flat.T, quotient(dot(flat, vector), dot(flat, flat)))
 
-    def advance(carry: tuple[Array, Array, Array, Sample]) -> tuple[Array, Array, Array, Sample]:
+    def advance(carry: tuple[Array, Array, Array, _Trial]) -> tuple[Array, Array, Array, _Trial]:
         _, count, x, best = carry
-        sample = sample_at(site, face, site.project(x))
+        trial = trial_near(x)
+        sample = trial.sample
         slope = across(sample.gradient * site.sizes) / site.sizes
         step = across(finite_or_zero(correct(slope)) / site.sizes) * site.sizes
-        kept = (count == 0) | (sample.merit < best.merit)
+        kept = (count == 0) | trial.feasible & (sample.merit < best.sample.merit)
         # They go on while the last one promises to remove most of the rise.
         promising = (sample.merit > site.negligible) & (-dot(sample.gradient, step) > sample.merit)
-        going = ray.bends & kept & promising & (count < MOST_CORRECTIONS)
-        return going, count + 1, sample.x + step, select(kept, sample, best)
+        going = ray.bends & kept & trial.feasible & promising & (count < MOST_CORRECTIONS)
+        evaluations = best.evaluations + trial.evaluations
+        best = select(kept, trial, best)._replace(evaluations=evaluations)
+        return going, count + 1, sample.x + step, best
 
-    start = xp.array(True), xp.int32(0), x, origin_of(site, face)
-    _, count, _, best = while_loop(lambda carry: carry[0], advance, start)
-    return best, count
+    start = (
+        xp.array(True),
+        xp.int32(0),
+        x,
+        _Trial(origin_of(site, face), xp.array(True), xp.int32(0)),
+    )
+    return while_loop(lambda carry: carry[0], advance, start)[-1]
 
 
-def _feasible_near(
-    site: Site, face: Face, restore: Operator, x: Array, closing: Array
-) -> tuple[Sample, Array, Array]:
-    """A sample near x, whether it is as feasible as the site, and the evaluations that it took."""
+def _feasible_near(site: Site, face: Face, restore: Operator, x: Array, closing: Array) -> _Trial:
     values = site.local.at.values
 
     def residuals(sample: Sample) -> Array:
@@ -198,4 +209,4 @@ def _feasible_near(
     crossed = inequalities(site) & (sample.values < xp.minimum(values, 0) - allowed(sample))
     # Where the constraints leave no way to move, the corrections lead back to the site.
     undone = site.reach(sample.x - site.x) < MOVED * site.reach(x - site.x)
-    return sample, ~is_off(sample) & ~xp.any(crossed) & ~undone, count
+    return _Trial(sample, ~is_off(sample) & ~xp.any(crossed) & ~undone, count)

@@ -56,8 +56,9 @@ class Progress(NamedTuple):
 
         On a face of minimizers, nothing but that barrier gives the step's matrix a curvature.
         """
-        is_spent = (outcome.duality_gap > 0) & (outcome.duality_gap <= outcome.rounding)
-        is_idle = (xp.abs(outcome.predicted) <= outcome.rounding) & (outcome.motion > self.motion)
+        blur = outcome.force * prediction.noise.violation
+        is_spent = (outcome.duality_gap > 0) & (outcome.duality_gap <= blur)
+        is_idle = (xp.abs(outcome.predicted) <= blur) & (outcome.motion > self.motion)
         spoils = outcome.after > outcome.before + prediction.noise.violation
         return is_spent & is_idle & spoils & ~prediction.is_escape
 
@@ -136,6 +137,6 @@ def ending(
     if barrier.box is not None:
         # On a face of minimizers, steps do not shrink, and those of a weaker barrier are noise.
         gap = barrier.count * barrier.complementarity(point.iterate.pairs)
-        is_negligible = xp.maximum(gap, remaining.gain) <= model.noise.objective
+        is_negligible = xp.maximum(gap, remaining.gain) <= model.blur
         settled = settled | point.optimizing & is_negligible & ~remaining.contracts
     return computed_once(Ending(settled, stalled))

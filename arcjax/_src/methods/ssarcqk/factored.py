@@ -100,8 +100,9 @@ def factored_parts(algebra: Factoring, model: Model, request: Request) -> Parts:
     # keeps such a step below eps^¼.
     proximal = precision.accuracy * (model.forces + xp.abs(model.gradient[:size]))
     stiffness = model.barrier_hessian[:size] + proximal + ~free * typical
-    # After a wrong inertia, concave variables are made flat. If λ alone had to outweigh the most
-    # concave one, it would hold all the others still.
+    # Once a wrong inertia has raised λ to a typical curvature, concave variables are made flat. If
+    # λ alone had to outweigh the most concave one, it would hold all the others still.
+    is_concave = lambda indefinite, shift: indefinite & (shift >= typical)
     concavity = ~probe * xp.maximum(-model.matrices.hessian.diagonal(), 0)
     faded = _softness(model)
     offsets = ~probe * xp.stack(
@@ -116,7 +117,7 @@ def factored_parts(algebra: Factoring, model: Model, request: Request) -> Parts:
         # vanishes with the step (Pougkakiotis and Gondzio, 2021).
         forces = slope + typical + shift + xp.abs(model.multipliers)
         softness = faded + 4 * precision.rank / forces
-        primal = stiffness + shift + last.parts.indefinite * concavity
+        primal = stiffness + shift + is_concave(last.parts.indefinite, shift) * concavity
         factor = factor_kkt(algebra, model.matrices, primal, give + softness, typical + shift)
         if not algebra.problem.linear_constraints:
             # Curved rows can become dependent at the solution, where that term alone would let
@@ -183,5 +184,5 @@ def factored_parts(algebra: Factoring, model: Model, request: Request) -> Parts:
     nothing = Parts(blank(gradient), blank(give), 0 * typical, no, no)
     start = _Search(nothing, shift, gradient, xp.int32(0), wanted)
     end = while_loop(lambda search: search.going, attempt, start)
-    concavity = end.parts.indefinite * concavity
+    concavity = is_concave(end.parts.indefinite, end.parts.shift) * concavity
     return end.parts._replace(concavity=concavity, products=xp.int32(0), factorizations=end.tries)

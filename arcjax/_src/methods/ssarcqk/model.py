@@ -34,6 +34,7 @@ class Model(NamedTuple):
     terms: Array  # the size of each constraint's terms
     forces: Array  # the size of the constraints' terms in each entry of the gradient, in x
     noise: Noise
+    blur: Array  # what rounding x does to the Lagrangian, which no constant in f can raise
     remainder: Operator  # the constraints' second-order term, for a step in x
     restoring: Array  # 1 or 0
     size: int
@@ -101,6 +102,7 @@ def model_at(setting: Setting, point: Point, matrices: Matrices) -> Model:
         terms=terms,
         forces=jacobian.column_norms(multipliers),
         noise=Noise(in_objective, 2 * precision.rounding * norm(terms)),
+        blur=rounded,
         remainder=remainder,
         restoring=(~point.optimizing).astype(x.dtype),
         size=form.size,

@@ -52,9 +52,12 @@ def centered(
     barrier = setting.barrier
     at = point.at
     columns = setting.scale(point.scaling)[: form.size]
-    unit = largest(at.gradient * columns)
-    level = xp.maximum(largest(columns * matrices.hessian.row_norms(columns)), xp.abs(at.value))
-    unit = xp.where(unit > setting.precision.half * level, unit, level + (level == 0))
+    slope = largest(at.gradient * columns)
+    bend = largest(columns * matrices.hessian.row_norms(columns))
+    unit = xp.where(slope > setting.precision.half * bend, slope, bend)
+    # f's value may be mostly a constant, so it serves only where the derivatives show nothing.
+    level = xp.abs(at.value)
+    unit = xp.where(unit > setting.precision.eps * level, unit, level + (level == 0))
     margin = xp.maximum(MARGIN, (kind > Pass.START).astype(unit.dtype))
     slacks = xp.maximum(at.values, margin * point.scaling.rows)[form.equalities :]
     w = form.join(setting.x(point), slacks)
