@@ -152,7 +152,7 @@ class Interior(Algorithm):
             regularization=state.regularization.after_success(
                 prediction.length, good, progress.rejections == 0
             ),
-            progress=progress.after_success(prediction, outcome, setting.precision.eps),
+            progress=progress.after_success(prediction, outcome, setting.precision),
         )
         failed = state._replace(
             regularization=state.regularization.after_failure(prediction, outcome),

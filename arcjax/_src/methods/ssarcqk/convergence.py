@@ -7,6 +7,7 @@ from jax import Array
 from arcjax._src.backend.control import computed_once
 from arcjax._src.backend.namespace import xp
 from arcjax._src.linalg import norm, quotient
+from arcjax._src.linalg.precision import Precision
 from arcjax._src.methods.ssarcqk.barrier import SPENT
 from arcjax._src.methods.ssarcqk.model import Model
 from arcjax._src.methods.ssarcqk.point import Point, Setting
@@ -16,8 +17,10 @@ from arcjax._src.methods.ssarcqk.trial import Outcome, Prediction
 CONTRACTION = 0.9
 # The rounding in f is a bound. A fall of this share of it is real if the model predicted as much.
 VISIBLE = 1 / 16
-# Steps that gain nothing before a phase has stalled.
+# Steps that gain nothing before a phase has stalled. If the gradient promises a gain, f may only be
+# too coarse to show it, as under a large constant, and then it takes this many times more.
 MOST_IDLE = 3
+BENEFIT_OF_DOUBT = 8
 # Tries along negative curvature from one point.
 MOST_ESCAPES = 10
 
@@ -32,7 +35,7 @@ class Remaining(NamedTuple):
 
 class Progress(NamedTuple):
     rejections: Array  # in a row
-    idle: Array  # steps in a row that gained nothing that can be seen
+    idle: Array  # a weighted count of the steps in a row that gained nothing that can be seen
     escapes: Array  # tries along negative curvature
     motion: Array  # the last accepted step's largest entry
 
@@ -62,16 +65,21 @@ class Progress(NamedTuple):
         spoils = outcome.after > outcome.before + prediction.noise.violation
         return is_spent & is_idle & spoils & ~prediction.is_escape
 
-    def after_success(self, prediction: Prediction, outcome: Outcome, eps: float) -> "Progress":
+    def after_success(
+        self, prediction: Prediction, outcome: Outcome, precision: Precision
+    ) -> "Progress":
         is_unseen = xp.abs(outcome.fall) <= outcome.rounding
         is_unseen &= xp.abs(outcome.before - outcome.after) <= prediction.noise.violation
-        is_idle = (outcome.motion > CONTRACTION * self.motion) | (outcome.motion <= eps)
+        is_idle = (outcome.motion > CONTRACTION * self.motion) | (outcome.motion <= precision.eps)
         is_idle &= xp.minimum(outcome.fall, outcome.predicted) <= VISIBLE * outcome.rounding
         # Steps that grow as λ falls have yet to show what they can gain.
         is_idle &= prediction.is_unregularized | (outcome.motion <= 2 * self.motion)
+        blur = outcome.force * prediction.noise.violation + precision.eps * precision.half
+        is_promising = (outcome.predicted > blur) & (outcome.motion > precision.half)
+        idleness = is_idle * xp.where(is_promising, 1, BENEFIT_OF_DOUBT)
         return Progress(
             rejections=0 * self.rejections,
-            idle=is_unseen * (self.idle + is_idle),
+            idle=is_unseen * (self.idle + idleness.astype(xp.int32)),
             escapes=self.escapes * (outcome.fall <= outcome.rounding),
             motion=outcome.motion,
         )
@@ -131,7 +139,7 @@ def ending(
     barrier = setting.barrier
     weight, least = weights
     spent = weight <= SPENT * least
-    stalled = (progress.idle >= MOST_IDLE) & spent | (radius <= precision.eps)
+    stalled = (progress.idle >= MOST_IDLE * BENEFIT_OF_DOUBT) & spent | (radius <= precision.eps)
     arrived = (remaining.error <= precision.rounding) & (progress.motion <= precision.half)
     settled = stalled | spent & arrived
     if barrier.box is not None:
