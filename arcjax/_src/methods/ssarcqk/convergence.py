@@ -68,12 +68,13 @@ class Progress(NamedTuple):
     def after_success(
         self, prediction: Prediction, outcome: Outcome, precision: Precision
     ) -> "Progress":
-        is_unseen = xp.abs(outcome.fall) <= outcome.rounding
-        is_unseen &= xp.abs(outcome.before - outcome.after) <= prediction.noise.violation
+        is_as_feasible = xp.abs(outcome.before - outcome.after) <= prediction.noise.violation
+        is_unseen = is_as_feasible & (xp.abs(outcome.fall) <= outcome.rounding)
+        gain = xp.minimum(outcome.fall, outcome.predicted)
         is_idle = (outcome.motion > CONTRACTION * self.motion) | (outcome.motion <= precision.eps)
-        is_idle &= xp.minimum(outcome.fall, outcome.predicted) <= VISIBLE * outcome.rounding
+        is_idle = is_idle & (gain <= VISIBLE * outcome.rounding)
         # Steps that grow as λ falls have yet to show what they can gain.
-        is_idle &= prediction.is_unregularized | (outcome.motion <= 2 * self.motion)
+        is_idle = is_idle & (prediction.is_unregularized | (outcome.motion <= 2 * self.motion))
         blur = outcome.force * prediction.noise.violation + precision.eps * precision.half
         is_promising = (outcome.predicted > blur) & (outcome.motion > precision.half)
         idleness = is_idle * xp.where(is_promising, 1, BENEFIT_OF_DOUBT)
