@@ -28,6 +28,13 @@ def select(condition: Array, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
 
 
+def replaced_if(condition: Array, replacement: Callable[[], T], value: T) -> T:
+    """`select` for a cheap replacement, which the host computes only if it is chosen."""
+    if running.host is not None:
+        return replacement() if condition else value
+    return select(condition, replacement(), value)
+
+
 def computed_once(tree: T) -> T:
     """The same values, which XLA would otherwise compute again in each kernel that reads them."""
     return lax.optimization_barrier(tree) if running.host is None else tree
@@ -151,12 +158,13 @@ def updated_if(condition: Array, update: Callable[[Array, T], T], value: T) -> T
     return while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
-def rarely(condition: Array, function: Callable[[Array], T], argument: Array, otherwise: T) -> T:
+def rarely(condition: Array, function: Callable[[Any], T], argument: Any, otherwise: T) -> T:
     """`function(argument)` if `condition` holds. Under vmap, it runs only if some lane needs it."""
     if running.host is not None:
         return function(argument) if condition else as_arrays(otherwise)
     # Reading the flag keeps XLA from hoisting the work out of the loop.
-    return updated_if(condition, lambda flag, _: function(xp.where(flag, argument, 0)), otherwise)
+    zeros = jax.tree.map(jnp.zeros_like, argument)
+    return updated_if(condition, lambda flag, _: function(select(flag, argument, zeros)), otherwise)
 
 
 def if_needed(needed: Array, size: int, function: Callable[[], T], otherwise: T) -> T:

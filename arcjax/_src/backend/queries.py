@@ -38,6 +38,11 @@ def as_traced(asked: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     return running.host.trace_of(inspect.unwrap(asked), arguments)
 
 
+def traced_once(function: F) -> F:
+    """The compiled driver would otherwise trace and lower the function anew for each call."""
+    return cast(F, jax.jit(function)) if running.host is None else function
+
+
 def static(**options: Any) -> Any:
     """A field of a `pytree` that is part of its structure."""
     return dataclasses.field(metadata={"static": True}, **options)

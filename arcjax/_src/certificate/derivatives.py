@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from arcjax._src import linalg
 from arcjax._src.backend.control import computed_once
 from arcjax._src.backend.namespace import xp
+from arcjax._src.backend.queries import traced_once
 from arcjax._src.core.algorithm import Candidate
 from arcjax._src.core.oracle import Lagrangian, Oracle
 from arcjax._src.core.point import Curvature, Point
@@ -84,7 +85,7 @@ def derivatives(problem: Problem, candidate: Candidate, sizes: Array, stores: bo
     none = x[:0]
     as_lagrangian = lambda point: Lagrangian(point.value, point.gradient, none, point.gradient)
     jacobian_known = known is not None and known[1].rows is not None
-    evaluate = lambda _, x: as_lagrangian(problem.oracle.trial(x, jacobian_known))
+    evaluate = traced_once(lambda _, x: as_lagrangian(problem.oracle.trial(x, jacobian_known)))
     if known is not None:
         point, curvature = known
         at = as_lagrangian(point)
@@ -109,6 +110,7 @@ def _with_constraints(
 ) -> Derivatives:
     one = xp.ones((), x.dtype)
 
+    @traced_once
     def evaluate(multipliers: Array, x: Array) -> Lagrangian:
         return problem.oracle.lagrangian(x, one, multipliers)
 

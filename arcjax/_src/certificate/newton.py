@@ -227,7 +227,7 @@ def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tool
         restore = lambda residuals: columns * factor.restore(rows * residuals)
         correct = lambda gradient: -columns * factor.solve((columns * gradient)[None]).steps[0]
         if site.problem.outer is not None:
-            return use(Tools(flatten, restore))
+            return use(Tools(flatten, None))
         return use(Tools(flatten, None if jacobian is None else restore, correct))
 
     if is_stored(site):
@@ -240,7 +240,7 @@ def with_tools(site: Site, matrices: Reduced, found: Newton, use: Callable[[Tool
         travel = soft * xp.sign(dot(soft / site.sizes, steps[0] / site.sizes))
         return xp.stack([travel, soft, 0 * soft])[: len(steps)]
 
-    if normals is None:
+    if normals is None or site.problem.outer is not None:
         return use(Tools(flatten, None))
     return use(
         Tools(flatten, lambda residuals: columns * normals.restore(rows * residuals, xp.inf))

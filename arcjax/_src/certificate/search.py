@@ -60,12 +60,12 @@ def _adrift(site: Site, found: Newton) -> tuple[Array, Array]:
     adrift = grown & site.moved_by(found.soft) & undetermined
     cancels = site.problem.precision.half * xp.sum(effects) > site.height
 
-    def has_faded(travel: Array) -> Array:
-        first = local.evaluate(local.multipliers, origin).gradient
-        return xp.abs(dot(first, travel)) > DOMINANT * site.height
+    def has_faded(start: Array) -> Array:
+        first = local.evaluate(local.multipliers, start).gradient
+        return xp.abs(dot(first, adrift * (site.x - start))) > DOMINANT * site.height
 
     asks = xp.any(adrift) & ~cancels
-    return adrift & rarely(asks, has_faded, adrift * (site.x - origin), cancels), asks
+    return adrift & rarely(asks, has_faded, origin, cancels), asks
 
 
 class _Progress(NamedTuple):

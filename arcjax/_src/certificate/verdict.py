@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from arcjax._src.backend.control import cond, in_any_lane, same_types, select
+from arcjax._src.backend.control import rarely, same_types
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate import constraints, face, newton, trials
 from arcjax._src.certificate.derivatives import in_unit, magnitude
@@ -58,14 +58,16 @@ def certify(
     doubtful = wanted & passes & ~(settled & holds) & ~is_least
     nothing = Findings.none(site)
 
-    def searched() -> Findings:
-        use = lambda tools: same_types(search(site, matrices, found, gaps, holds, tools), nothing)
+    def searched(inputs: tuple[Array, Newton]) -> Findings:
+        x, found = inputs
+        here = site._replace(x=x)
+        use = lambda tools: same_types(search(here, matrices, found, gaps, holds, tools), nothing)
         # A variable on which f is flat would pass for every flat direction, and is walked apart.
         others = found.face._replace(free=found.face.free & ~site.flat)
         return newton.with_tools(site, matrices, found._replace(face=others), use)
 
-    seen = cond(in_any_lane(doubtful), searched, lambda: nothing)
-    seen = select(doubtful, seen, nothing)
+    # XLA folds the constant parts of f within a loop, as this is, and would not within a branch.
+    seen = rarely(doubtful, searched, (site.x, found), nothing)
     # Where the model fails, even a small gain counts if f can show it.
     shows = ~holds & (found.gain > seen.noise.value + problem.precision.eps * xp.abs(site.value))
     shows = shows & (found.gain > site.rounding)

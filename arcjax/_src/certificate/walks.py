@@ -77,7 +77,7 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
         wanted = site.x + length * ray.direction + share * gaps.step
 
         def trial_near(x: Array) -> _Trial:
-            if tools.restore is None or site.problem.outer is not None:
+            if tools.restore is None:
                 return _Trial(sample_at(site, face, site.project(x)), xp.array(True), xp.int32(1))
             return _feasible_near(site, face, tools.restore, x, share * gaps.values)
 

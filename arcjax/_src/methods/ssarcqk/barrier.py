@@ -85,6 +85,11 @@ class Barrier:
             measured = xp.where(measured > 0, measured, known)
         return xp.where(self.present, measured, 1)
 
+    def opened(self, w: Array, gaps: Array, least: Array) -> tuple[Array, Array]:
+        """w and its gaps, with none below the `least`, or below a share of a narrow box."""
+        opening = self.present * xp.maximum(xp.minimum(least, MARGIN * self.width) - gaps, 0)
+        return w + self.force(opening), gaps + opening
+
     def centered(self, gaps: Array, weight: Array) -> Pairs:
         return Pairs(gaps, self.present * weight / gaps)
 

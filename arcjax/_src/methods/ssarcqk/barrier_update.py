@@ -47,20 +47,22 @@ def least_weight(setting: Setting, point: Point, model: Model) -> Array:
     return xp.where(point.optimizing, xp.maximum(enough, precision.coarse * least), least)
 
 
+def _dual_residual(setting: Setting, point: Point, model: Model) -> Array:
+    return model.lagrangian - model.scale * setting.barrier.force(point.iterate.pairs.duals)
+
+
 def safe_weight(setting: Setting, point: Point, model: Model) -> Array:
     """Below this μ, gaps would close before it is known which bounds hold, and steps would jam."""
-    barrier = setting.barrier
     duals = point.iterate.pairs.duals
-    error = model.lagrangian - model.scale * barrier.force(duals)
     forces = 1 + setting.form.join(model.forces) + model.scale * xp.sum(duals, axis=0)
-    return UNSOLVED * largest(error / forces) ** 2
+    return UNSOLVED * largest(_dual_residual(setting, point, model) / forces) ** 2
 
 
 def is_solved(setting: Setting, point: Point, model: Model, weight: Array, gain: Array) -> Array:
     """Whether the error in the barrier problem, or the `gain` that is left, is small beside μ."""
     barrier = setting.barrier
     pairs = point.iterate.pairs
-    dual = largest(model.lagrangian - model.scale * barrier.force(pairs.duals))
+    dual = largest(_dual_residual(setting, point, model))
     primal = largest(model.residuals + model.restoring * model.multipliers)
     off_centre = largest(barrier.present * (pairs.gaps * pairs.duals - weight))
     error = xp.maximum(xp.maximum(dual, primal), off_centre)

@@ -59,9 +59,8 @@ class Progress(NamedTuple):
 
         On a face of minimizers, nothing but that barrier gives the step's matrix a curvature.
         """
-        blur = outcome.force * prediction.noise.violation
-        is_spent = (outcome.duality_gap > 0) & (outcome.duality_gap <= blur)
-        is_idle = (xp.abs(outcome.predicted) <= blur) & (outcome.motion > self.motion)
+        is_spent = (outcome.duality_gap > 0) & (outcome.duality_gap <= outcome.blur)
+        is_idle = (xp.abs(outcome.predicted) <= outcome.blur) & (outcome.motion > self.motion)
         spoils = outcome.after > outcome.before + prediction.noise.violation
         return is_spent & is_idle & spoils & ~prediction.is_escape
 
@@ -75,7 +74,7 @@ class Progress(NamedTuple):
         is_idle = is_idle & (gain <= VISIBLE * outcome.rounding)
         # Steps that grow as λ falls have yet to show what they can gain.
         is_idle = is_idle & (prediction.is_unregularized | (outcome.motion <= 2 * self.motion))
-        blur = outcome.force * prediction.noise.violation + precision.eps * precision.half
+        blur = outcome.blur + precision.eps * precision.half
         is_promising = (outcome.predicted > blur) & (outcome.motion > precision.half)
         idleness = is_idle * xp.where(is_promising, 1, BENEFIT_OF_DOUBT)
         return Progress(

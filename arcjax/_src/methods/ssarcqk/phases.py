@@ -2,7 +2,7 @@
 
 from jax import Array
 
-from arcjax._src.backend.control import computed_once, cond, select
+from arcjax._src.backend.control import computed_once, cond, replaced_if, select
 from arcjax._src.backend.namespace import xp
 from arcjax._src.certificate.infeasibility import is_infeasible
 from arcjax._src.core.algorithm import first_status
@@ -118,5 +118,6 @@ def concluded(
     switches = (enters | switch.leaves | retries) & going
     status, starts, switches, switch = computed_once((status, starts, switches, switch))
     judging = state._replace(status=status, kind=xp.int32(Pass.JUDGE))
-    following = select(switches, _switched(setting, state, switch), judging)
-    return select(starts, _started(setting, state, room, gives_up), following)
+    following = replaced_if(switches, lambda: _switched(setting, state, switch), judging)
+    is_dead_end = gives_up | ~state.funnel.has_had_no_dead_end
+    return replaced_if(starts, lambda: _started(setting, state, room, is_dead_end), following)

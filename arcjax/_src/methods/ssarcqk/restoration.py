@@ -87,10 +87,7 @@ class Switch(NamedTuple):
         gaps = barrier.gaps(w, iterate.pairs.gaps)
         if barrier.box is not None:
             # A gap that has closed for an earlier, weaker barrier would get a huge dual.
-            least = MARGIN * xp.minimum(setting.scale(point.scaling) * weight, barrier.width)
-            opening = barrier.present * xp.maximum(least - gaps, 0)
-            w = w + barrier.force(opening)
-            gaps = gaps + opening
+            w, gaps = barrier.opened(w, gaps, MARGIN * setting.scale(point.scaling) * weight)
         return Iterate(w, 0 * iterate.multipliers, barrier.centered(gaps, weight))
 
 

@@ -44,6 +44,7 @@ class Outcome(NamedTuple):
     after: Array
     worth: Array  # of the violation before, to the trial's multipliers
     force: Array  # the norm of those
+    blur: Array  # what the violation's rounding is worth to them
     duality_gap: Array  # before
     fall: Array  # in the phase's objective, with the barrier
     rounding: Array  # in that fall
@@ -97,12 +98,14 @@ def outcome_of(
     actual = fall + point.optimizing * dot(multipliers, reached - residuals)
     predicted = xp.where(point.optimizing, prediction.lagrangian_decrease, prediction.decrease)
     ratio = xp.where(finite, quotient(actual + rounding, predicted + rounding), -xp.inf)  # (24)
+    force = norm(multipliers)
     outcome = Outcome(
         motion=largest(step),
         before=before,
         after=after,
         worth=dot(xp.abs(multipliers), xp.abs(residuals)),
-        force=norm(multipliers),
+        force=force,
+        blur=force * noise.violation,
         duality_gap=barrier.count * barrier.complementarity(old.pairs),
         fall=fall,
         rounding=rounding,

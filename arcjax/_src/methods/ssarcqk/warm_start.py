@@ -49,9 +49,8 @@ def _off_the_bounds(barrier: Barrier, w: Array, known: Array, least: Array) -> t
     """w and its gaps, where a bound that has come up to w leaves it the `least` gap."""
     measured = barrier.signs * (w - barrier.ends)
     reached = barrier.present & (measured <= 0) & (known > barrier.rounding(w))
-    least = xp.minimum(least, MARGIN * barrier.width)
-    w = w + barrier.force(reached * least)
-    return w, barrier.gaps(w, xp.where(reached, least, known))
+    w, gaps = barrier.opened(w, ~reached * known, reached * least)
+    return w, barrier.gaps(w, gaps)
 
 
 def smoothed_step(
