@@ -241,3 +241,41 @@ def test_a_feasible_point_where_the_gradient_vanishes_is_a_success(f):
     result = arcjax.minimize(f, jnp.zeros(2), bounds=(0, None), eq=lambda x: jnp.sum(x) - 1)
     assert result.success, result.message
     np.testing.assert_allclose(result.x, 0.5, atol=1e-8)
+
+
+def wood(x, constant):
+    """Its only minimizer is (1, 1, 1, 1). A curved valley leads there from a saddle."""
+    valleys = 100 * (x[1] - x[0] ** 2) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2
+    coupled = 10.1 * ((x[1] - 1) ** 2 + (x[3] - 1) ** 2) + 19.8 * (x[1] - 1) * (x[3] - 1)
+    return valleys + (1 - x[0]) ** 2 + (1 - x[2]) ** 2 + coupled + constant
+
+
+IDLE = [{}, {"bounds": (-1e9, 1e9)}, {"ineq": lambda x, _: 100 - x @ x}]
+
+
+@pytest.mark.parametrize("idle", IDLE)
+@pytest.mark.parametrize("constant", [5e4, 1e6])
+def test_a_constant_hides_no_way_down_a_curved_valley(idle, constant):
+    starts = [-3, -1, -3, -1] * np.random.default_rng(0).normal(1, 0.01, (48, 4))
+    with arcjax.driver("host"):
+        results = [minimize(wood, np.float32(x), (np.float32(constant),), **idle) for x in starts]
+    ends = np.array([result.x for result in results if result.success])
+    assert len(ends) >= 45 and np.abs(ends - 1).max() < 0.1
+
+
+@pytest.mark.parametrize("idle", IDLE)
+@pytest.mark.parametrize("constant", [0, 1e6])
+def test_a_wild_start_excuses_no_slope(idle, constant):
+    starts = np.logspace(8, 1, 8)[:, None] * np.random.default_rng(0).normal(size=(8, 4))
+    with arcjax.driver("host"):
+        results = [minimize(wood, np.float32(x), (np.float32(constant),), **idle) for x in starts]
+    values = [wood(np.float64(result.x), 0) for result in results if result.success]
+    assert len(values) >= 3 and max(values) < 0.25
+
+
+@pytest.mark.parametrize("idle", IDLE)
+@pytest.mark.parametrize("constant", [1e6, 1e8])
+def test_the_slopes_show_a_saddle_that_a_constant_hides(idle, constant):
+    f = lambda x, constant: constant + x[0] ** 2 - x[1] ** 2 + x[1] ** 4
+    result = minimize(f, np.float32([1, 0]), (np.float32(constant),), **idle)
+    assert result.success and np.abs(result.x) == pytest.approx([0, 0.5**0.5], abs=1e-3)

@@ -3,6 +3,7 @@
 from jax import Array
 
 from arcjax._src.backend.namespace import xp
+from arcjax._src.certificate.derivatives import magnitude
 from arcjax._src.certificate.face import Face, constraint_rounding, inequalities, least_worth
 from arcjax._src.certificate.site import Site
 from arcjax._src.core.problem import Goal
@@ -77,6 +78,22 @@ def is_qualified(site: Site) -> Array:
     huge = xp.minimum(terms, xp.sum((local.diagonal * extent) ** 2))
     own = site.height + dot(objective, extent) + site.rounding
     return eps.stationarity * (huge - site.path.peak) <= own
+
+
+def is_complementary(site: Site, face: Face) -> Array:
+    """Whether Σ yⱼcⱼ over the inequalities that do not hold is less than all of f's terms here.
+
+    Larger multipliers may have added more to H than f has.
+    """
+    eps = site.problem.precision
+    local = site.local
+    leftover = xp.sum(xp.abs(~face.active * local.multipliers * local.at.values))
+    terms = dot(site.forces, xp.abs(site.x)) + magnitude(local, site.x)
+    terms = terms + eps.coarse * dot(xp.abs(local.at.gradient), site.sizes)
+    return (
+        leftover
+        <= terms + site.negligible / eps.accuracy + eps.vanished * eps.coarse * site.path.peak
+    )
 
 
 def unbalanced(site: Site, face: Face) -> Array:

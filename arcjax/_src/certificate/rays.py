@@ -81,7 +81,9 @@ def directions(
     is_second = xp.arange(len(soft)) == Kind.SECOND - Kind.TRAVELLED
     lengths = xp.where(is_second & (lengths < site.problem.precision.coarse), 0, lengths)
     newton = matrices.along(found.step)
-    share = 1 / (RATIO**2 * xp.maximum(site.reach(newton), 1))
+    # The length of a shifted step is arbitrary, and it may leave a curved valley at once.
+    trusted = xp.where(found.indefinite, site.problem.precision.coarse, 1)
+    share = 1 / (RATIO**2 * xp.maximum(site.reach(newton) / trusted, 1))
     one = xp.ones_like(share)
     return Directions(
         xp.stack([_toward_zero(site), newton, *soft, normalized(generic * idle)]),

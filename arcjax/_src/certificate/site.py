@@ -102,7 +102,10 @@ def site_of(problem: Problem, candidate: Candidate, path: Path, stores: bool = T
     if local.absolute is not None:
         # Constraints hold variables in which L has no curvature, so its slopes give the scale too.
         terms = magnitude(local, x) + dot(forces, xp.abs(x))
-        terms = xp.where(terms > eps.half * peak, xp.minimum(terms, peak), peak)
+        # Far beyond its terms over the variables' sizes, f's peak is a constant.
+        most = (magnitude(local, sizes) + dot(forces, sizes)) / eps.coarse
+        top = xp.where(most > eps.eps * peak, xp.minimum(peak, most), peak)
+        terms = xp.where(terms > eps.half * top, xp.minimum(terms, top), top)
         floor = floor + eps.coarse * xp.where(terms > 0, terms, 1) / x.size
         own = xp.hypot(own, xp.sqrt(forces / sizes))
     scale = xp.hypot(own, xp.sqrt(floor) / sizes)

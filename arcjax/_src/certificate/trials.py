@@ -81,10 +81,11 @@ def model_holds(site: Site, matrices: Reduced, found: Newton, wanted: Array) -> 
     soft = quotient(soft, xp.sqrt(curvature))
     generic = face.free * linalg.generic_signs(site.x, 1) / site.scale
     there = site.project(site.x + distance * (soft + generic))
-    predicted = site.local.at.lagrangian + site.local.hessian.push(there - site.x)
+    # H holds the method's multipliers, so this also tests that those which the face drops are idle.
+    predicted = face.gradient + site.local.hessian.push(there - site.x)
 
     def is_predicted(there: Array) -> Array:
-        error = site.local.evaluate(site.local.multipliers, there).lagrangian - predicted
+        error = site.local.evaluate(face.multipliers, there).lagrangian - predicted
         worst = linalg.largest(face.free * error / site.scale)
         return xp.maximum(worst, xp.abs(dot(error, soft))) <= MISMATCH * distance
 
@@ -107,7 +108,8 @@ def noise_of(site: Site, found: Newton) -> Noise:
     start = origin_of(site, face)
     bend = site.local.hessian.push(found.step)
     # Each variable moves by many of its roundings, and one that is near 0 by enough to matter.
-    spacing = xp.sqrt(found.gain + site.negligible) / site.scale
+    # A wild start leaves sizes that set no limit, and f's third derivative must not pass for noise.
+    spacing = eps.coarse * xp.sqrt(found.gain + site.negligible) / site.scale
     spacing = face.free * xp.clip(spacing, eps.accuracy * xp.abs(site.x), eps.accuracy * site.sizes)
     along = found.step * xp.minimum(NOISE_STEP, quotient(eps.coarse, site.reach(found.step)))
 

@@ -68,18 +68,19 @@ def certify(
 
     # XLA folds the constant parts of f within a loop, as this is, and would not within a branch.
     seen = rarely(doubtful, searched, (site.x, found), nothing)
-    # Where the model fails, even a small gain counts if f can show it.
-    shows = ~holds & (found.gain > seen.noise.value + problem.precision.eps * xp.abs(site.value))
+    # Where the model fails, even a small gain counts if f could show it but for a constant.
+    noise = xp.maximum(seen.noise.value - problem.precision.rounding * xp.abs(site.value), 0)
+    shows = ~holds & (found.gain > noise + problem.precision.coarse * site.negligible)
     shows = shows & (found.gain > site.rounding)
     # For a variable that holds only rounding, even a step that is all rounding is long.
     moves = site.is_long(found.step) & (found.gain > problem.precision.accuracy * site.negligible)
-    descends = seen.descends & (~small | moves | shows)
+    descends = seen.descends & (~small | moves | shows | ~seen.by_newton)
     explained = small | (found.gain + gaps.least <= seen.noise.value + site.negligible)
     lower = site.moved_by(seen.point - site.x)
     running = seen.running
     late = [
         (Check.STATIONARITY, seen.lower & seen.by_newton, lower),
-        (Check.CURVATURE, seen.lower, lower),
+        (Check.CURVATURE, seen.lower | descends & ~seen.by_newton, lower),
         (Check.RUN_OFF, xp.any(running) & explained, running),
         (Check.NO_EFFECT, xp.any(seen.idle) & explained, seen.idle),
         (Check.STATIONARITY, descends | ~explained, site.moved_by(found.step + gaps.step)),
@@ -89,6 +90,9 @@ def certify(
     if problem.constrained:
         unbalanced = constraints.unbalanced(site, found.face)
         late.append((Check.MULTIPLIERS, xp.any(unbalanced), unbalanced))
+        if problem.outer is None and not problem.linear_constraints:
+            distorted = ~holds & ~constraints.is_complementary(site, found.face)
+            late.append((Check.MULTIPLIERS, distorted, ~nobody))
     else:
         late.append((Check.STATIONARITY, _is_at_a_pole(site), ~nobody))
     if problem.resolution is not None:
@@ -100,7 +104,7 @@ def certify(
     for name, fails, variables in reversed(early + late):
         check = xp.where(fails, xp.int32(name), check)
         suspects = xp.where(fails, variables, suspects)
-    refuted = seen.lower | descends & (check == Check.STATIONARITY)
+    refuted = seen.lower | descends & ((check == Check.STATIONARITY) | (check == Check.CURVATURE))
     evaluations = probed + seen.evaluations
     products = newton.cost_of_pushes(site, trials.MODEL_PRODUCTS + doubtful * SEARCH_PRODUCTS)
     counts = work.plus(Work(0, evaluations, evaluations), products).stacked() + found.work

@@ -68,6 +68,7 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
     start = origin_of(site, face)
     promised = 2 * found.gain + gaps.gain  # by the slope, over all of Newton's step
     own = 0.0 if site.problem.domain is None else site.problem.domain.noise(site.x, face.gradient)
+    slope_noise = quotient(noise.slope, linalg.norm(site.scale * found.step))
 
     longest = xp.where(ray.closes, xp.inf, _room(site, ray.direction))
 
@@ -98,9 +99,14 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
         # A short step counts only if the slope is far above its noise, and is no rounded constant.
         sound = (length >= 1) | (promised > CLEAR * noise.slope) & (after != before)
         expected = xp.minimum(length, 1) * (promised - found.gain * xp.minimum(length, 1))
-        descends = usable & sound & (promised > noise.slope) & (sample.merit <= blur)
-        descends = descends & (level < -KEPT_PROMISE * expected) & (level < last.level)
-        descends = descends & ray.closes & (level < -site.rounding) & (length <= 1)
+        as_promised = sound & (promised > noise.slope) & (level < -KEPT_PROMISE * expected)
+        as_promised = as_promised & ray.closes & (length <= 1)
+        # Beside a line of minimizers H is indefinite too, but no more than Newton's gain is left.
+        steepens = found.indefinite & ray.bends & (after < before) & (reach > eps.coarse)
+        steepens = steepens & (level < -CLEAR * found.gain - slope_noise * linalg.norm(moved))
+        steepens = steepens & (level < -eps.accuracy * site.negligible)
+        descends = usable & (as_promised | steepens) & (sample.merit <= blur)
+        descends = descends & (level < xp.minimum(last.level, -site.rounding))
 
         # Where a bound or the constraints have bent the ray, a rise says nothing about the ray.
         straight = usable & (site.reach(sample.x - wanted) <= MOVED * reach)

@@ -60,42 +60,51 @@ def _split(equation: Any) -> Function:
     return lambda x: [x[window] for window in windows]
 
 
-def _places(
-    numbers: Sequence[Any], shape: Sequence[int], entries: Sequence[int], indices: Any
-) -> tuple[tuple[Any, ...], Any]:
-    """For a gather or a scatter of `entries`: their index along each axis, and whether it fits.
+def _locator(numbers: Sequence[Any], shape: Sequence[int], entries: Sequence[int]) -> Function:
+    """From the indices of a gather or a scatter, its entries' index along each axis.
 
-    `numbers` are its dimension numbers, and `shape` is that of the array that is indexed.
+    Whether each fits comes second. `numbers` are the dimension numbers, `shape` is that of the
+    array that is indexed, and `entries` is the shape of what is moved.
     """
     window, dropped, mapped, batched, batched_indices = numbers
     along = [axis for axis in range(len(entries)) if axis not in window]
     counts = np.indices(entries, sparse=True)
     spanned = [axis for axis in range(len(shape)) if axis not in (*dropped, *batched)]
-    places: list[Any] = [0] * len(shape)
+    offsets: list[Any] = [0] * len(shape)
     sizes = [1] * len(shape)
     for axis, own in zip(spanned, window, strict=True):
-        places[axis] = counts[own]
+        offsets[axis] = counts[own]
         sizes[axis] = entries[own]
     for axis, own in zip(batched, batched_indices, strict=True):
-        places[axis] = counts[along[own]]
-    fits = np.True_
-    for column, axis in enumerate(mapped):
-        start = np.expand_dims(indices[..., column].astype(np.int64), tuple(window))
-        fitted = np.clip(start, 0, shape[axis] - sizes[axis])
-        places[axis] = places[axis] + fitted
-        fits = fits & (fitted == start)
-    return tuple(np.broadcast_to(place, entries) for place in places), fits
+        offsets[axis] = counts[along[own]]
+    starts = tuple(1 if axis in window else size for axis, size in enumerate(entries))
+
+    def whole(place: Any) -> Any:
+        return place if np.shape(place) == entries else np.broadcast_to(place, entries)
+
+    def locate(indices: Any) -> tuple[tuple[Any, ...], Any]:
+        places = list(offsets)
+        fits = np.True_
+        for column, axis in enumerate(mapped):
+            start = indices[..., column].astype(np.int64).reshape(starts)
+            fitted = np.minimum(np.maximum(start, 0), shape[axis] - sizes[axis])
+            places[axis] = places[axis] + fitted
+            fits = fitted == start if column == 0 else fits & (fitted == start)
+        return tuple(map(whole, places)), fits
+
+    return locate
 
 
 def _gather(equation: Any) -> Function | None:
     given = equation.params
-    entries = equation.outvars[0].aval.shape
     fills = given["mode"] == GatherScatterMode.FILL_OR_DROP
     if not equation.invars[0].aval.ndim:
         return None
+    shapes = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
+    locate = _locator(given["dimension_numbers"], *shapes)
 
     def gather(x: Any, indices: Any) -> Any:
-        places, fits = _places(given["dimension_numbers"], x.shape, entries, indices)
+        places, fits = locate(indices)
         return np.where(fits, x[places], x.dtype.type(given["fill_value"])) if fills else x[places]
 
     return gather
@@ -106,9 +115,11 @@ def _scatter(equation: Any) -> Function | None:
     adds = equation.primitive.name == "scatter-add"
     if not equation.invars[0].aval.ndim:
         return None
+    shapes = equation.invars[0].aval.shape, equation.invars[2].aval.shape
+    locate = _locator(given["dimension_numbers"], *shapes)
 
     def scatter(x: Any, indices: Any, updates: Any) -> Any:
-        places, fits = _places(given["dimension_numbers"], x.shape, updates.shape, indices)
+        places, fits = locate(indices)
         if given["mode"] != GatherScatterMode.CLIP and not fits.all():
             kept = np.broadcast_to(fits, updates.shape)
             places = tuple(place[kept] for place in places)

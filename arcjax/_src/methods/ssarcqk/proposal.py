@@ -165,7 +165,8 @@ def propose(setting: Setting, point: Point, model: Model, plan: Plan) -> Proposa
     added = parts.shift if parts.concavity is None else parts.shift + parts.concavity
     regularizer = ~parts.escaping * xp.sum(added * step[:size] ** 2)
     is_slight = regularizer <= xp.maximum(xp.abs(energy), FIRST_SIGMA * model.curvature * length**2)
-    # The barrier's energy across a bound says nothing of what λ does along it.
+    # The barrier's energy across a bound says nothing of what λ does along it. No λ shapes a step
+    # that moves only slacks and duals.
     is_slight = is_slight & ((parts.shift <= 1 + model.curvature) | (length == 0))
     gain = share * (1 - share / 2) * (energy + regularizer)
     worth = dot(xp.abs(model.multipliers + change), xp.abs(model.residuals))
