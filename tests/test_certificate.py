@@ -187,9 +187,11 @@ def test_a_parameter_without_effect_behind_a_bound_is_accepted():
     close(fit.chi2, np.var(T / 9) * T.size)
 
 
-def test_the_largest_entropy_with_given_moments_is_accepted():
-    t = np.linspace(-4, 4, 120)
-    powers, answer = t ** np.arange(3)[:, None], np.exp(-2 * t**2) / np.exp(-2 * t**2).sum()
+@pytest.mark.parametrize(("points", "degree"), [(120, 2), (400, 4)])
+def test_the_largest_entropy_with_given_moments_is_accepted(points, degree):
+    t = np.linspace(-4, 4, points)
+    powers = t ** np.arange(degree + 1)[:, None]
+    answer = np.exp(-2 * t**degree) / np.exp(-2 * t**degree).sum()
     result = minimize(
         lambda x: jnp.sum(x * jnp.log(x)),
         np.full(t.size, 1 / t.size),

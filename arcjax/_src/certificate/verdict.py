@@ -71,7 +71,8 @@ def certify(
     # Where the model fails, even a small gain counts if f could show it but for a constant.
     noise = xp.maximum(seen.noise.value - problem.precision.rounding * xp.abs(site.value), 0)
     shows = ~holds & (found.gain > noise + problem.precision.coarse * site.negligible)
-    shows = shows & (found.gain > site.rounding)
+    # An interior method cannot gain less than its gaps are worth.
+    shows = shows & (found.gain > site.rounding + gaps.gain)
     # For a variable that holds only rounding, even a step that is all rounding is long.
     moves = site.is_long(found.step) & (found.gain > problem.precision.accuracy * site.negligible)
     descends = seen.descends & (~small | moves | shows | ~seen.by_newton)
