@@ -281,3 +281,13 @@ def test_the_slopes_show_a_saddle_that_a_constant_hides(idle, constant):
     f = lambda x, constant: constant + x[0] ** 2 - x[1] ** 2 + x[1] ** 4
     result = minimize(f, np.float32([1, 0]), (np.float32(constant),), **idle)
     assert result.success and np.abs(result.x) == pytest.approx([0, 0.5**0.5], abs=1e-3)
+
+
+def test_variables_that_head_for_zero_together_with_f_are_accepted():
+    """The nearest pair of a positive and a negative semidefinite matrix is (0, 0)."""
+    f = lambda x: jnp.sum(jnp.array([1.0, 2.0, 1.0]) * (x[0] - x[1]) ** 2)
+    determinants = lambda x: x[:, 0] * x[:, 2] - x[:, 1] ** 2
+    lower = np.array([[0, -np.inf, 0], [-np.inf] * 3])
+    upper = np.array([[np.inf] * 3, [0, np.inf, 0]])
+    result = minimize(f, np.ones((2, 3)), ineq=determinants, bounds=arcjax.Box(lower, upper))
+    solved(result, np.zeros((2, 3)), 1e-8)

@@ -13,6 +13,7 @@ from arcjax._src.certificate.newton import Newton, Tools
 from arcjax._src.certificate.site import CLEAR, MOVED, Site
 from arcjax._src.certificate.trials import Noise, Sample, origin_of, sample_at, slopes
 from arcjax._src.linalg import Operator, dot, finite_or_zero, quotient
+from arcjax._src.linalg.precision import VANISHING
 from arcjax._src.sets.domains import Bounds
 
 # A walk ends once it has moved some variable by this many times its size.
@@ -92,7 +93,9 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
         usable = feasible & xp.isfinite(sample.merit + xp.sum(0 * sample.gradient))
         before, after = slopes(last.last, sample)
         least_fall = blur + site.negligible + ray.tolerated * linalg.norm(sample.x - site.x)
-        lower = usable & (sample.merit < xp.minimum(last.lowest.merit, -least_fall))
+        # Where f and x head for 0 together, there is always a lower point, and x counts as 0.
+        distinct = usable & (ray.jumps | (reach > VANISHING))
+        lower = distinct & (sample.merit < xp.minimum(last.lowest.merit, -least_fall))
         higher = usable & (sample.merit > last.lowest.merit + blur + site.negligible)
 
         level = last.level + (before + after) / 2
@@ -105,7 +108,7 @@ def walk(site: Site, found: Newton, gaps: Gaps, noise: Noise, tools: Tools, ray:
         steepens = found.indefinite & ray.bends & (after < before) & (reach > eps.coarse)
         steepens = steepens & (level < -CLEAR * found.gain - slope_noise * linalg.norm(moved))
         steepens = steepens & (level < -eps.accuracy * site.negligible)
-        descends = usable & (as_promised | steepens) & (sample.merit <= blur)
+        descends = distinct & (as_promised | steepens) & (sample.merit <= blur)
         descends = descends & (level < xp.minimum(last.level, -site.rounding))
 
         # Where a bound or the constraints have bent the ray, a rise says nothing about the ray.

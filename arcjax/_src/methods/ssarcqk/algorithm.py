@@ -209,7 +209,8 @@ class Interior(Algorithm):
             adaptive = adaptive.above(barrier_update.safe_weight(setting, point, model), last)
         adaptive = adaptive.unjammed(last, state.regularization.inertia_correction > 0)
         weight = select(point.optimizing & (state.kind == Pass.JUDGE), adaptive, monotone)
-        weight = weight._replace(value=xp.maximum(weight.value, least))
+        # The least μ grows with f's curvature, which may grow as μ falls, so a rise could cycle.
+        weight = weight.above(least, last)
         changes = accepted & (state.kind >= Pass.RESUME) & (state.warm is None or state.warm <= 0)
         return computed_once(select(changes, weight, last))
 
