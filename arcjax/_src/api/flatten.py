@@ -23,6 +23,7 @@ from arcjax._src.drivers.own_parts import OwnPart
 from arcjax._src.linalg.precision import Precision
 from arcjax._src.sets import convex
 from arcjax._src.sets.domains import Bounds
+from arcjax._src.tracing.convexity import is_convex
 from arcjax._src.tracing.degrees import degree_of
 from arcjax._src.tracing.gating import differentiable_where
 from arcjax._src.tracing.packing import Packed
@@ -123,6 +124,7 @@ class Flattener:
             cusps=any(part.cusps for part in traced),
             flattens=any(part.flattens for part in traced),
             nonnegative=nonnegative and call.outer is None,
+            convex=call.loss is None and call.outer is None and is_convex(function.graph.jaxpr),
             linear_constraints=linear,
             quadratic_program=quadratic,
             may_round=not has_chosen_precision(),

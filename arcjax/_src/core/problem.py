@@ -47,6 +47,7 @@ class Problem:
     cusps: bool = static(default=False)  # whether a slope can be infinite
     flattens: bool = static(default=False)  # whether it holds a function such as exp or tanh
     nonnegative: bool = static(default=False)  # whether the objective's form shows that it is
+    convex: bool = static(default=False)  # likewise
     linear_constraints: bool = static(default=False)
     quadratic_program: bool = static(default=False)  # whether f's Hessian is constant as well
     # Whether the user left the precision of matrix products to JAX's default.
@@ -80,8 +81,8 @@ class Problem:
 
     def derived(self, function: Operator, **fields: Any) -> "Problem":
         """With another function, which is as wide but whose cost is not known."""
-        forms = dict.fromkeys(("nonnegative", "linear_constraints", "quadratic_program"), False)
-        unknown = forms | {"cost": Cost(width=self.width)}
+        forms = ("nonnegative", "convex", "linear_constraints", "quadratic_program")
+        unknown = dict.fromkeys(forms, False) | {"cost": Cost(width=self.width)}
         return dataclasses.replace(self, function=function, **(unknown | fields))
 
     def require_second_derivatives(self) -> None:

@@ -9,7 +9,7 @@ from arcjax._src.tracing import jaxprs, primitives
 from arcjax._src.tracing.interpreter import Interpreter
 
 
-class _Signs(Interpreter[bool]):
+class Signs(Interpreter[bool]):
     """Each value says whether an array is real and has no negative entry, at any inputs."""
 
     def constant(self, aval: Any, array: Any) -> bool:
@@ -44,4 +44,4 @@ def _is_nonnegative(equation: Any, operands: list[bool]) -> bool:
 
 def is_nonnegative(jaxpr: Any) -> bool:
     """Of an open jaxpr's outputs. It errs toward false."""
-    return all(_Signs().run(jaxpr, [False] * len(jaxprs.inputs(jaxpr))))
+    return all(Signs().run(jaxpr, [False] * len(jaxprs.inputs(jaxpr))))

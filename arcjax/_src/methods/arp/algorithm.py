@@ -182,9 +182,11 @@ class Regularization(Algorithm):
 
     @property
     def may_meet_tol_at_saddle(self) -> bool:
-        # A step on a whole Hessian follows negative curvature, unless that is a set's own.
-        sees_it = self.model.dense and not isinstance(self.model.problem.domain, Projected)
-        return self.goal.tol is not None and self.stop.shuns_saddles and not sees_it
+        problem = self.model.problem
+        # A step on a whole Hessian follows negative curvature, and a convex f has none. Neither
+        # says anything of a set's own.
+        is_safe = (self.model.dense or problem.convex) and not isinstance(problem.domain, Projected)
+        return self.goal.tol is not None and self.stop.shuns_saddles and not is_safe
 
     def init(self, x: Array, carried: dict[str, Array] | None) -> State:
         zero, no, carried = xp.zeros((), x.dtype), xp.array(False), carried or {}
