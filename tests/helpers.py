@@ -102,3 +102,10 @@ def compilations():
     before, seen = len(_compiled), []
     yield seen
     seen += _compiled[before:]
+
+
+def wood(x, constant):
+    """Its only minimizer is (1, 1, 1, 1). A curved valley leads there from a saddle."""
+    valleys = 100 * (x[1] - x[0] ** 2) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2
+    coupled = 10.1 * ((x[1] - 1) ** 2 + (x[3] - 1) ** 2) + 19.8 * (x[1] - 1) * (x[3] - 1)
+    return valleys + (1 - x[0]) ** 2 + (1 - x[2]) ** 2 + coupled + constant

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import close, rosenbrock, solved, verdict_at
+from helpers import close, rosenbrock, solved, verdict_at, wood
 
 import arcjax
 from arcjax import ARC, Status, curve_fit, least_squares, minimize
@@ -243,13 +243,6 @@ def test_a_feasible_point_where_the_gradient_vanishes_is_a_success(f):
     result = arcjax.minimize(f, jnp.zeros(2), bounds=(0, None), eq=lambda x: jnp.sum(x) - 1)
     assert result.success, result.message
     np.testing.assert_allclose(result.x, 0.5, atol=1e-8)
-
-
-def wood(x, constant):
-    """Its only minimizer is (1, 1, 1, 1). A curved valley leads there from a saddle."""
-    valleys = 100 * (x[1] - x[0] ** 2) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2
-    coupled = 10.1 * ((x[1] - 1) ** 2 + (x[3] - 1) ** 2) + 19.8 * (x[1] - 1) * (x[3] - 1)
-    return valleys + (1 - x[0]) ** 2 + (1 - x[2]) ** 2 + coupled + constant
 
 
 IDLE = [{}, {"bounds": (-1e9, 1e9)}, {"ineq": lambda x, _: 100 - x @ x}]

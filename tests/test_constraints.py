@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from helpers import close, solved
+from helpers import close, solved, wood
 
 import arcjax
 from arcjax import SSARCqK, Status, minimize
@@ -279,10 +279,6 @@ def test_a_point_is_certified_where_each_product_needs_an_iterative_projection()
 
 @pytest.mark.parametrize("constant", [0, 5e4])
 def test_an_idle_constraint_does_not_hide_the_way_down_from_woods_saddle(constant):
-    def wood(x):
-        valleys = 100 * (x[1] - x[0] ** 2) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2
-        coupling = 10 * (x[1] + x[3] - 2) ** 2 + 0.1 * (x[1] - x[3]) ** 2
-        return valleys + (1 - x[0]) ** 2 + (1 - x[2]) ** 2 + coupling + constant
-
+    f = lambda x: wood(x, constant)
     start = np.array([-3, -1, -3, -1], np.float32)
-    solved(minimize(wood, start, ineq=lambda x: 1e4 - x @ x), np.ones(4), 0.05)
+    solved(minimize(f, start, ineq=lambda x: 1e4 - x @ x), np.ones(4), 0.05)

@@ -90,10 +90,10 @@ def is_complementary(site: Site, face: Face) -> Array:
     leftover = xp.sum(xp.abs(~face.active * local.multipliers * local.at.values))
     terms = dot(site.forces, xp.abs(site.x)) + magnitude(local, site.x)
     terms = terms + eps.coarse * dot(xp.abs(local.at.gradient), site.sizes)
-    return (
-        leftover
-        <= terms + site.negligible / eps.accuracy + eps.vanished * eps.coarse * site.path.peak
-    )
+    terms = terms + site.negligible / eps.accuracy
+    # Where all of those vanish, the barrier's least weight is still left.
+    floor = eps.vanished * eps.coarse * site.path.peak
+    return leftover <= terms + floor
 
 
 def unbalanced(site: Site, face: Face) -> Array:

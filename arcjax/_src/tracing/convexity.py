@@ -69,9 +69,7 @@ def _sum(terms: list[_Form]) -> _Form:
 
 
 def _scaled(form: _Form, factor: _Form) -> _Form:
-    if factor.nonnegative:
-        return form._replace(constant=False)
-    return _Form(form.affine, form.affine)
+    return form if factor.nonnegative else _Form(form.affine, form.affine)
 
 
 def _product(equation: Any, left: _Form, right: _Form) -> _Form:
